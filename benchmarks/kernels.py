@@ -12,16 +12,16 @@ import numpy as np
 
 from benchmarks.datasets import read, split
 from solver import Settings, fit
-from solver.alternating import alternate
-from solver.arrays import LANES, factor_matrix
-from solver.cells import Cells
+from solver.data.units import robust_units
 from solver.kernels import alternating, dual
+from solver.kernels.arrays import LANES, factor_matrix
 from solver.kernels.simd import address, load, splat, total
-from solver.problem import Problem
-from solver.starts import continued_start
-from solver.surrogate import Surrogate
-from solver.threads import Pool
-from solver.units import robust_units
+from solver.kernels.threads import Pool
+from solver.objective.cells import Cells
+from solver.objective.problem import Problem
+from solver.optimize.alternating import alternate
+from solver.optimize.starts import continued_start
+from solver.optimize.surrogate import Surrogate
 
 RANK = 32
 

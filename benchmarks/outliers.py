@@ -15,7 +15,7 @@ import numpy as np
 import solver
 from benchmarks import datasets
 from solver import Model, Ratings, Settings
-from solver.outliers import distrust_threshold, outliers
+from solver.model.outliers import distrust_threshold, outliers
 
 SHARE = 0.02
 PUSHED_ITEMS = 10

@@ -14,10 +14,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from solver import Ids, Model, Ratings, Settings
-from solver.losses import Loss
-from solver.objective import Objective
-from solver.outliers import outliers
-from solver.ranking import recommend, similar
+from solver.model.outliers import outliers
+from solver.model.ranking import recommend, similar
+from solver.objective.losses import Loss
+from solver.objective.objective import Objective
 
 ITEMS, RANK, PER_USER = 10_000, 32, 200
 

@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from service.demo import local_service
+from service.cli.demo import local_service
 
 USERS_PER_RATING = 480_189 / 100_480_507  # Netflix's shape.
 ITEMS = 17_770

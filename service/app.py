@@ -15,12 +15,14 @@ import uvicorn
 from fastapi import FastAPI
 from starlette.middleware import Middleware
 
-from service import access, dashboard, metrics, openapi, problems
+from service import dashboard
 from service.backend import Backend
 from service.config import ServiceConfig
-from service.connection import Connection
 from service.reading import upload
 from service.routes import jobs, names, operations, predictions, rankings, results
+from service.schema import openapi
+from service.web import access, metrics, problems
+from service.web.connection import Connection
 from solver.queries import warm_up_queries
 
 # Routes are tried in this order, so the busiest come first.

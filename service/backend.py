@@ -5,10 +5,10 @@ from typing import TypeVar
 
 from fastapi import Request
 
-from service.cache import ModelCache
 from service.config import ServiceConfig
-from service.submission import Submissions
-from service.waiting import Waiting
+from service.serving.cache import ModelCache
+from service.serving.waiting import Waiting
+from service.submitting.submission import Submissions
 from solver import Model
 from worker.jobs import Jobs
 

@@ -1,11 +1,11 @@
 """Robust matrix completion. The names in `__all__` are rmfnl's public Python interface."""
 
+from solver.data.ids import Ids
+from solver.data.ratings import Holdout, Ratings
 from solver.errors import FitError, InputError, RmfnlError
 from solver.fitting import Fit, fit
-from solver.ids import Ids
-from solver.model import Model, Prediction, Score
-from solver.ratings import Holdout, Ratings
-from solver.run import TracePoint
+from solver.model.model import Model, Prediction, Score
+from solver.optimize.run import TracePoint
 from solver.settings import Settings
 
 __all__ = [

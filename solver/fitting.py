@@ -8,16 +8,16 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from solver.arrays import Floats
+from solver.data.ratings import Holdout, Ratings
 from solver.errors import FitError, InputError
-from solver.methods import method_for
-from solver.model import Model, Score
-from solver.planning import highest_rank, review
-from solver.problem import Point
-from solver.ratings import Holdout, Ratings
-from solver.run import Run, Solution, StopReason, TracePoint
+from solver.kernels.arrays import Floats
+from solver.kernels.threads import Pool, available_threads
+from solver.methods.planning import highest_rank, review
+from solver.methods.registry import method_for
+from solver.model.model import Model, Score
+from solver.objective.problem import Point
+from solver.optimize.run import Run, Solution, StopReason, TracePoint
 from solver.settings import Settings
-from solver.threads import Pool, available_threads
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from solver.arrays import Array
-from solver.ids import Ids
-from solver.losses import Loss
-from solver.model import Model
-from solver.objective import Objective
-from solver.ratings import Holdout, Ratings
+from solver.data.ids import Ids
+from solver.data.ratings import Holdout, Ratings
+from solver.kernels.arrays import Array
+from solver.model.model import Model
+from solver.objective.losses import Loss
+from solver.objective.objective import Objective
 from solver.settings import Settings
 
 Fields = Mapping[str, Any]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from solver.losses import Loss
-from solver.model import Model
-from solver.objective import Objective
-from solver.outliers import outliers
-from solver.ranking import recommend, similar
-from solver.ratings import Ratings
+from solver.data.ratings import Ratings
+from solver.model.model import Model
+from solver.model.outliers import outliers
+from solver.model.ranking import recommend, similar
+from solver.objective.losses import Loss
+from solver.objective.objective import Objective
 from solver.settings import Settings
 
 

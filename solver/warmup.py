@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from solver.data.ratings import Holdout, Ratings
 from solver.fitting import fit
-from solver.ratings import Holdout, Ratings
 from solver.settings import Settings
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import solver
 from solver import packing
-from solver.threads import available_threads
+from solver.kernels.threads import available_threads
 from worker.config import Config
 from worker.errors import DamagedFile, NotFound, StorageFull, Unavailable
 from worker.jobs import Jobs, Trace, solver_settings

@@ -10,7 +10,8 @@ from typing import Any
 
 from pydantic import BaseModel, ByteSize
 
-from solver import Holdout, InputError, Model, Ratings, RmfnlError, Settings, packing, planning
+from solver import Holdout, InputError, Model, Ratings, RmfnlError, Settings, packing
+from solver.methods import planning
 from worker.admission import Admission, digest
 from worker.broker import Broker, Statistics, connect
 from worker.catalog import Catalog

@@ -9,17 +9,17 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.reproduction.experiment import Experiment, Figures, trial
 from solver import Settings
-from solver.cells import Cells
-from solver.engine import Majorant, minimize
-from solver.factors import Factors
-from solver.inner import INNER_SOLVERS, coordinate
-from solver.papers.factorization import objective_for
-from solver.problem import Problem
-from solver.run import Run
-from solver.starts import spectral_start
-from solver.surrogate import Surrogate
-from solver.threads import Pool
-from solver.units import Units
+from solver.data.units import Units
+from solver.kernels.threads import Pool
+from solver.methods.papers.factorization import objective_for
+from solver.objective.cells import Cells
+from solver.objective.factors import Factors
+from solver.objective.problem import Problem
+from solver.optimize.engine import Majorant, minimize
+from solver.optimize.inner import INNER_SOLVERS, coordinate
+from solver.optimize.run import Run
+from solver.optimize.starts import spectral_start
+from solver.optimize.surrogate import Surrogate
 
 SIZES = (250, 500, 1000)
 # A track's first coordinate runs down the 576 rows of an image, and its second across the 720 columns.

@@ -13,11 +13,11 @@ from pydantic import ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 import solver
+from service.cli.client import Client, ServiceError
 from service.cli.display import Display, summary
-from service.client import Client, ServiceError
-from service.exports import factors_npz
 from service.reading.options import ReadLimits, ReadOptions
-from service.settings import Wishes
+from service.serving.exports import factors_npz
+from service.submitting.settings import Wishes
 from solver import InputError, RmfnlError
 from worker.jobs import solver_settings
 from worker.records import Data, HoldoutScore, Job, Result, now

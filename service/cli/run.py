@@ -45,8 +45,8 @@ def serve(
     redis_url: RedisUrl = None,
 ) -> None:
     """Run the API, the workers and, unless a Redis URL is given, an embedded Valkey."""
+    from service.cli.supervisor import supervise
     from service.config import ServiceConfig
-    from service.supervisor import supervise
 
     supervise(
         _configure(ServiceConfig, host=host, port=port, data_dir=data_dir, redis_url=redis_url), workers

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from solver.arrays import Numbers, Offsets
-from solver.compiling import inline, kernel
+from solver.kernels.arrays import Numbers, Offsets
+from solver.kernels.compiling import inline, kernel
 
 # Room is made for every id of a batch to be new, so a smaller batch keeps the table in the cache.
 BATCH = 1 << 12

@@ -11,9 +11,9 @@ from msgspec.json import encode
 from pydantic import BaseModel, ValidationError
 
 from service.backend import backend_of
-from service.concurrency import compute
-from service.openapi import DOWNLOADS
 from service.reading.options import TooLarge
+from service.schema.openapi import DOWNLOADS
+from service.web.concurrency import compute
 from solver import Ids
 from worker.errors import NotFound
 

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from service.backend import backend_of
-from service.openapi import described
+from service.schema.openapi import described
 from worker.records import Job, Page, Status
 
 router = APIRouter(tags=["Jobs"])

@@ -4,10 +4,10 @@ from fastapi import APIRouter, Request
 from pydantic import BaseModel
 
 from service.backend import backend_of
-from service.bodies import read_json
-from service.openapi import described
-from service.settings import MAX_NAME_LENGTH
-from service.shapes import Target
+from service.schema.openapi import described
+from service.schema.shapes import Target
+from service.submitting.settings import MAX_NAME_LENGTH
+from service.web.bodies import read_json
 from solver import InputError
 from worker.records import Name
 

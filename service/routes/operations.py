@@ -8,8 +8,8 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel
 
 from service.backend import backend_of
-from service.openapi import described
-from service.problems import problem
+from service.schema.openapi import described
+from service.web.problems import problem
 
 log = logging.getLogger(__name__)
 router = APIRouter(tags=["Operations"])

@@ -9,11 +9,7 @@ from fastapi import APIRouter, Query, Request, Response
 from msgspec.json import encode
 from pydantic import BaseModel
 
-from service import exports
 from service.backend import backend_of, model_of, read_job
-from service.bodies import read_json
-from service.concurrency import compute
-from service.openapi import described
 from service.routes.common import (
     Item,
     Spreadsheet,
@@ -25,7 +21,11 @@ from service.routes.common import (
     read_query,
     stream,
 )
-from service.shapes import HoldoutPage, HoldoutPrediction, Id, Prediction, Predictions, PredictQuery
+from service.schema.openapi import described
+from service.schema.shapes import HoldoutPage, HoldoutPrediction, Id, Prediction, Predictions, PredictQuery
+from service.serving import exports
+from service.web.bodies import read_json
+from service.web.concurrency import compute
 from solver import Holdout, Model
 
 router = APIRouter()

@@ -8,11 +8,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
-from service import exports
 from service.backend import backend_of, model_of
-from service.bodies import read_json
-from service.concurrency import compute
-from service.openapi import described
 from service.routes.common import (
     Item,
     Spreadsheet,
@@ -24,8 +20,13 @@ from service.routes.common import (
     read_query,
     stream,
 )
-from service.shapes import Neighbours, Outliers, RecommendQuery
-from solver import Model, outliers, ranking
+from service.schema.openapi import described
+from service.schema.shapes import Neighbours, Outliers, RecommendQuery
+from service.serving import exports
+from service.web.bodies import read_json
+from service.web.concurrency import compute
+from solver import Model
+from solver.model import outliers, ranking
 
 router = APIRouter()
 

@@ -8,11 +8,11 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
-from service import exports
 from service.backend import backend_of, model_of, read_job
-from service.openapi import EVENT_STREAM, described
 from service.routes.common import Spreadsheet, known_number, model_route, stream
-from service.shapes import Factors
+from service.schema.openapi import EVENT_STREAM, described
+from service.schema.shapes import Factors
+from service.serving import exports
 from solver import Ids
 from worker.records import TracePoint
 

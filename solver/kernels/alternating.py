@@ -9,9 +9,9 @@ Two steps of preconditioned conjugate gradients descend on it. They take three p
 one for g, and one for t = p·v along each direction p.
 """
 
-from solver.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
-from solver.compiling import inline, kernel
 from solver.kernels import loss as losses
+from solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
+from solver.kernels.compiling import inline, kernel
 from solver.kernels.simd import (
     Pointer,
     address,

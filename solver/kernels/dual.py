@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from solver.arrays import LANES, LINE_FLOATS, Floats, Numbers, Offsets
-from solver.compiling import inline, kernel
+from solver.kernels.arrays import LANES, LINE_FLOATS, Floats, Numbers, Offsets
+from solver.kernels.compiling import inline, kernel
 from solver.kernels.simd import (
     Pointer,
     Vector,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from solver.arrays import Doubles, Floats, Numbers, Offsets
-from solver.compiling import kernel
+from solver.kernels.arrays import Doubles, Floats, Numbers, Offsets
+from solver.kernels.compiling import kernel
 
 
 @kernel

@@ -1,12 +1,12 @@
-"""`solver.losses.Loss` on eight residuals at a time."""
+"""`solver.objective.losses.Loss` on eight residuals at a time."""
 
 import math
 from typing import get_args
 
-from solver.arrays import Floats
-from solver.compiling import inline
+from solver.kernels.arrays import Floats
+from solver.kernels.compiling import inline
 from solver.kernels.simd import Vector, absolute, expm1, exponent, maximum, minimum, power_of_two, splat
-from solver.losses import NEAR_ZERO
+from solver.objective.losses import NEAR_ZERO
 from solver.settings import LossName
 
 Parameters = tuple[float, float, float, float, float]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from solver.arrays import LANES, Floats, Numbers, Offsets
-from solver.compiling import kernel
 from solver.kernels import loss as losses
+from solver.kernels.arrays import LANES, Floats, Numbers, Offsets
+from solver.kernels.compiling import kernel
 from solver.kernels.simd import address, at, gather, keep, load, scratch, store, total
 from solver.kernels.strips import STRIP, add_rows, dots, load_some, store_some
 

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from solver.arrays import LANES
+from solver.kernels.arrays import LANES
 
 # What annotations call the two. They exist only inside compiled code.
 Vector = Any

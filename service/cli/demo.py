@@ -1,0 +1,112 @@
+"""`make demo`: start a service, fit generated ratings with outliers under two losses, compare, and stop."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from service.cli.client import Client, ServiceError
+from solver import RmfnlError
+from worker.records import Job
+
+USERS, ITEMS, RANK = 600, 300, 4
+OBSERVED, HELD_OUT, DAMAGED = 36_000, 4_000, 0.1
+LOSSES: dict[str, dict[str, Any]] = {"RMFNL": {}, "squared loss": {"loss": "l2"}}
+START_SECONDS = 300
+
+Rows = list[tuple[str, str, float]]
+
+
+@contextmanager
+def local_service(*, workers: int = 1) -> Iterator[tuple[str, int]]:
+    """Run `rmfnl serve` on a free port and a temporary directory. Yields its URL and process id."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    # The caller's own configuration could point at real storage.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RMFNL_")}
+    with (
+        tempfile.TemporaryDirectory(prefix="rmfnl-") as folder,
+        (log := Path(folder, "log")).open("wb") as file,
+    ):
+        flags = ["--port", str(port), "--data-dir", f"{folder}/data", "--workers", str(workers)]
+        command = [sys.executable, "-m", "service", "serve", *flags]
+        with subprocess.Popen(command, env=environment, stdout=file, stderr=file) as process:
+            try:
+                url = f"http://127.0.0.1:{port}"
+                if not _becomes_ready(url, process):
+                    raise ServiceError(f"The service did not start:\n{log.read_text()[-3000:]}")
+                yield url, process.pid
+            finally:
+                process.terminate()
+                process.wait()
+
+
+def _becomes_ready(url: str, process: subprocess.Popen[bytes]) -> bool:
+    deadline = time.monotonic() + START_SECONDS
+    with Client(url) as client:
+        while process.poll() is None and time.monotonic() < deadline:
+            with suppress(ServiceError):
+                client.call("GET", "/ready")
+                return True
+            time.sleep(0.1)
+    return False
+
+
+def example() -> tuple[Rows, Rows]:
+    """Stars from a low-rank matrix, some replaced by 1 or 5 at random, and a holdout that is left clean."""
+    random = np.random.default_rng(0)
+    tastes, traits = random.normal(size=(USERS, RANK)), random.normal(size=(ITEMS, RANK))
+    cells = random.choice(USERS * ITEMS, OBSERVED + HELD_OUT, replace=False)
+    users, items = np.divmod(cells, ITEMS)
+    stars = 3 + 0.35 * (tastes[users] * traits[items]).sum(axis=1) + random.normal(0, 0.1, len(cells))
+    damaged = random.choice(OBSERVED, int(DAMAGED * OBSERVED), replace=False)
+    stars[damaged] = random.choice([1, 5], len(damaged))
+    columns = zip(users.tolist(), items.tolist(), stars.clip(1, 5).round(2).tolist(), strict=True)
+    rows = [(f"user{user}", f"item{item}", rating) for user, item, rating in columns]
+    return rows[:OBSERVED], rows[OBSERVED:]
+
+
+def compare(client: Client) -> None:
+    ratings, holdout = example()
+    print(f"Fitting {len(ratings):,} ratings, {DAMAGED:.0%} of them replaced by 1 or 5 stars at random.")
+    jobs = []
+    for name, settings in LOSSES.items():
+        body = {"ratings": ratings, "holdout": holdout, "settings": settings, "name": name}
+        jobs.append(client.wait(Job.model_validate(client.call("POST", "/jobs", json=body))))
+    print(f"\n{'Held-out pair':20}{'true':>8}" + "".join(f"{name:>14}" for name in LOSSES))
+    for user, item, rating in holdout[:8]:
+        replies = [
+            client.call("GET", f"/jobs/{job.id}/predict", params={"user": user, "item": item}) for job in jobs
+        ]
+        print(
+            f"{user:10}{item:10}{rating:8.2f}" + "".join(f"{reply['prediction']:14.2f}" for reply in replies)
+        )
+    errors = [job.result.holdout.rmse for job in jobs if job.result and job.result.holdout]
+    print(f"\n{f'RMSE on {len(holdout):,} pairs':28}" + "".join(f"{error:14.3f}" for error in errors))
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that this too cleans up.
+    print("Starting the service. The first run compiles the solver, which can take a minute.", flush=True)
+    try:
+        with local_service() as (url, _), Client(url) as client:
+            compare(client)
+    except RmfnlError as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    print("\nStopped. To keep a service running: .venv/bin/rmfnl serve")
+
+
+if __name__ == "__main__":
+    main()

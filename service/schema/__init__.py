@@ -1,0 +1,1 @@
+"""The shapes of requests and answers, and their OpenAPI description."""

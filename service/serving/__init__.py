@@ -1,0 +1,1 @@
+"""Loaded models, held requests and downloads."""

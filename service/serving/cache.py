@@ -1,0 +1,166 @@
+"""Loaded models and the names that point to them, so that a prediction waits on nothing.
+
+All state belongs to the event loop. Threads only read and write storage.
+"""
+
+import asyncio
+import logging
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+from anyio import CapacityLimiter, to_thread
+
+from service.web.concurrency import SharedTasks
+from solver import Holdout, Model, RmfnlError
+from solver.model.catalogue import catalogue_of
+from worker.errors import NotFound
+from worker.jobs import Jobs
+from worker.records import Name
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 0.25
+_OVERHEAD_BYTES = 16_384
+
+Value = TypeVar("Value")
+
+
+class Entry(NamedTuple):
+    value: Any
+    nbytes: int
+
+
+Loader = Callable[[Jobs, str], Entry]
+Key = tuple[str, Loader]
+
+
+def _load_model(jobs: Jobs, job_id: str) -> Entry:
+    model = jobs.load_model(job_id)
+    # The first queries build look-up tables and a copy of the item factors, too slowly for the event loop.
+    model.predict(model.users[0], model.items[0])
+    catalogue_of(model)
+    return Entry(model, _OVERHEAD_BYTES + model.nbytes + model.item_factors.nbytes)
+
+
+def _load_holdout(jobs: Jobs, job_id: str) -> Entry:
+    holdout = jobs.load_holdout(job_id) or Holdout.from_columns([], [])
+    return Entry(holdout, _OVERHEAD_BYTES + sum(part.nbytes for part in vars(holdout).values()))
+
+
+class ModelCache:
+    """Past the limit the least recently used go, but never the newest: any one model can be served."""
+
+    def __init__(self, jobs: Jobs, limit: int) -> None:
+        self.nbytes = self.hits = self.misses = self.evictions = 0
+        self._jobs = jobs
+        self._limit = limit
+        self._entries: OrderedDict[Key, Entry] = OrderedDict()
+        self._loads: SharedTasks[Key, Entry] = SharedTasks()
+        self._names: dict[str, str] = {}
+        # Held from touching the stored names until ours match, so an old reading never undoes a new move.
+        self._naming = asyncio.Lock()
+        # Slow loads must not hold up the look-ups that keep the cache current.
+        self._loading_threads, self._lookup_threads = CapacityLimiter(8), CapacityLimiter(16)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    async def model(self, job_id: str) -> Model:
+        model: Model = (await self._get((job_id, _load_model))).value
+        return model
+
+    async def holdout(self, job_id: str) -> Holdout:
+        """Empty if the job has none."""
+        holdout: Holdout = (await self._get((job_id, _load_holdout))).value
+        return holdout
+
+    async def _get(self, key: Key) -> Entry:
+        if entry := self._entries.get(key):
+            self.hits += 1
+            self._entries.move_to_end(key)
+            return entry
+        self.misses += 1
+        return await self._loads.join(key, partial(self._load, key))
+
+    async def _load(self, key: Key) -> Entry:
+        job_id, loader = key
+        entry = await to_thread.run_sync(loader, self._jobs, job_id, limiter=self._loading_threads)
+        if self._loads.running.get(key) is asyncio.current_task():  # Else the job was deleted meanwhile.
+            self._entries[key] = entry
+            self.nbytes += entry.nbytes
+            while self.nbytes > self._limit and len(self._entries) > 1:
+                self.nbytes -= self._entries.popitem(last=False)[1].nbytes
+                self.evictions += 1
+        return entry
+
+    def _forget(self, job_id: str) -> None:
+        for key in ((job_id, _load_model), (job_id, _load_holdout)):
+            self._loads.running.pop(key, None)
+            if entry := self._entries.pop(key, None):
+                self.nbytes -= entry.nbytes
+
+    async def through_name(self, name: str, read: Callable[[str], Awaitable[Value]]) -> Value:
+        """Read from the job that a name points to, even if it moves on and that job is deleted meanwhile."""
+        job_id = self._names.get(name) or (await self._stored(self._jobs.get_name, name)).job
+        while True:
+            try:
+                return await read(job_id)
+            except NotFound:
+                tried, job_id = job_id, (await self._stored(self._jobs.get_name, name)).job
+                if job_id == tried:
+                    raise
+
+    async def _stored(self, call: Callable[..., Value], *arguments: str) -> Value:
+        return await to_thread.run_sync(call, *arguments, limiter=self._lookup_threads)
+
+    async def set_name(self, name: str, job_id: str) -> Name:
+        # Loading first keeps the name off a damaged model, and lets the old one answer until this one can.
+        await self.model(job_id)
+        async with self._naming:
+            entry = await self._stored(self._jobs.set_name, name, job_id)
+            self._names[name] = job_id
+        return entry
+
+    async def delete_name(self, name: str) -> None:
+        async with self._naming:
+            await self._stored(self._jobs.delete_name, name)
+            self._names.pop(name, None)
+
+    async def delete_job(self, job_id: str) -> None:
+        await self._stored(self._jobs.delete, job_id)
+        self._forget(job_id)
+
+    async def watch(self) -> None:
+        """Follow what other processes change, for ever. While storage is down, keep what we have."""
+        seen, failing = None, False
+        while True:
+            try:
+                if (revision := await self._stored(self._jobs.revision)) != seen:
+                    await self._refresh_names()
+                    await self._drop_deleted()
+                seen, failing = revision, False
+            except Exception as error:
+                if not failing:
+                    unexpected = not isinstance(error, RmfnlError)
+                    log.warning("Names may be out of date: %s", error, exc_info=unexpected)
+                failing = True
+            await asyncio.sleep(POLL_SECONDS)
+
+    async def _refresh_names(self) -> None:
+        async with self._naming:
+            before = self._names
+            self._names = {entry.name: entry.job for entry in await self._stored(self._jobs.names)}
+        for name, job_id in self._names.items():
+            key = (job_id, _load_model)
+            if (before.get(name), _load_model) in self._entries and key not in self._entries:
+                self._loads.start(key, partial(self._load, key))
+
+    async def _drop_deleted(self) -> None:
+        async def check(job_id: str) -> None:
+            if not await self._stored(self._jobs.exists, job_id):
+                self._forget(job_id)
+
+        held = dict.fromkeys(job_id for job_id, _ in (*self._loads.running, *reversed(self._entries)))
+        await asyncio.gather(*map(check, held))

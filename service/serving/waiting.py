@@ -1,0 +1,63 @@
+"""Requests that stay open until a job ends. Those that follow one job share one poll of it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+
+from starlette.concurrency import run_in_threadpool
+
+from service.web import problems
+from service.web.concurrency import Places, SharedTasks
+from solver import RmfnlError
+from worker.jobs import Jobs
+from worker.records import Job
+
+_KEEP_ALIVE_SECONDS = 15
+
+
+class Waiting:
+    def __init__(self, jobs: Jobs, limit: int) -> None:
+        self.places = Places(limit, "waiting connections", "RMFNL_MAX_WAITING")
+        self.closing = False  # Set at shutdown, to send everybody home with what there is.
+        self._jobs = jobs
+        self._polls: SharedTasks[str, Job] = SharedTasks()
+
+    async def _next(self, job: Job, since: float) -> Job:
+        return await self._polls.join(job.id, partial(self._poll, job.id, time.monotonic() - since))
+
+    async def _poll(self, job_id: str, waited: float) -> Job:
+        # Polling adds at most a twentieth to a short wait, and little load to a long one.
+        await asyncio.sleep(min(max(waited / 20, 0.01), 0.25))
+        return await run_in_threadpool(self._jobs.get, job_id)
+
+    async def until_finished(self, job: Job, seconds: float, hung_up: Callable[[], Awaitable[bool]]) -> Job:
+        since = time.monotonic()
+        with self.places.take(), suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not (job.finished or self.closing or await hung_up()):
+                    job = await self._next(job, since)
+        return job
+
+    async def events(self, job: Job, sent: int) -> AsyncIterator[bytes]:
+        """Server-sent events: the trace points after the first `sent`, then the final job."""
+        since = spoke = time.monotonic()
+        before = None
+        try:
+            while not self.closing:
+                if before and job.attempt > max(before.attempt, 1):
+                    sent = 0  # A new attempt has a new trace.
+                if job != before:
+                    for point in await run_in_threadpool(self._jobs.trace, job.id, sent):
+                        sent += 1
+                        yield f"event: trace\nid: {sent}\ndata: {point.model_dump_json()}\n\n".encode()
+                if job.finished:
+                    yield f"event: job\ndata: {job.model_dump_json()}\n\n".encode()
+                    return
+                if time.monotonic() - spoke > _KEEP_ALIVE_SECONDS:
+                    spoke = time.monotonic()
+                    yield b": still here\n\n"
+                before, job = job, await self._next(job, since)
+        except RmfnlError as error:
+            yield b"event: problem\ndata: %s\n\n" % problems.document(problems.status_of(error), str(error))

@@ -1,0 +1,120 @@
+"""Who may call: keys, and the defences against other sites' pages in a user's browser.
+
+These are plain ASGI middleware, since Starlette's request-based kind costs more than a prediction.
+"""
+
+import hashlib
+import hmac
+import re
+from functools import lru_cache
+from ipaddress import ip_address
+
+from fastapi import Response
+from pydantic import SecretStr
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from service import dashboard
+from service.config import ServiceConfig
+from service.web.problems import problem
+
+OPEN_PATHS = ("/health", "/ready")
+_QUERY_BY_POST = re.compile("/(jobs|models)/[^/]+/(predict|recommend)")
+
+Headers = dict[bytes, bytes]
+
+
+def guards(config: ServiceConfig) -> list[Middleware]:
+    """Outermost first. CORS comes before the key because a browser's preflight request carries none."""
+    layers = [Middleware(SiteGuard, config)]
+    if config.cors_origins:
+        layers.append(
+            Middleware(
+                CORSMiddleware,
+                allow_origins=config.cors_origins,
+                allow_methods=["GET", "POST", "PUT", "DELETE"],
+                allow_headers=["*"],
+                expose_headers=["Content-Disposition", "Location", "Retry-After"],
+            )
+        )
+    if config.api_key is not None:
+        layers.append(Middleware(KeyGuard, config))
+    return layers
+
+
+def only_reads(method: str, path: str) -> bool:
+    return method in ("GET", "HEAD") or (method == "POST" and _QUERY_BY_POST.fullmatch(path) is not None)
+
+
+class _Guard:
+    def __init__(self, app: ASGIApp, config: ServiceConfig) -> None:
+        self.app = app
+        self.config = config
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        guarded = scope["type"] == "http" and scope["path"] not in OPEN_PATHS
+        refusal = self.refuse(scope, dict(scope["headers"])) if guarded else None
+        await (refusal or self.app)(scope, receive, send)
+
+    def refuse(self, scope: Scope, headers: Headers) -> Response | None:
+        raise NotImplementedError
+
+
+class SiteGuard(_Guard):
+    def refuse(self, scope: Scope, headers: Headers) -> Response | None:
+        host = headers.get(b"host", b"localhost").decode("latin-1").lower()
+        # A site can point its own name at this machine (DNS rebinding), and then its pages count as ours.
+        # They still could not know a key.
+        if self.config.api_key is None and not _is_trusted_host(host, self.config.allowed_hosts):
+            return problem(403, f"With no key, the host {host[:100]!r} must be in RMFNL_ALLOWED_HOSTS.")
+        if b"origin" in headers:
+            origin = headers[b"origin"].decode("latin-1").lower()
+            # The scheme is left out because a proxy may have ended TLS.
+            if origin.partition("://")[2] != host and self.config.cors_origins.isdisjoint((origin, "*")):
+                return problem(403, f"The origin {origin[:100]!r} is not in RMFNL_CORS_ORIGINS.")
+        elif _is_embedded(headers):
+            return problem(403, "Another site's page may not embed this service's answers.")
+        return None
+
+
+@lru_cache(64)
+def _is_trusted_host(host: str, allowed: frozenset[str]) -> bool:
+    """No stranger's DNS is asked about an IP address or localhost."""
+    name = re.sub(r":\d*$", "", host)
+    try:
+        ip_address(name.strip("[]"))
+    except ValueError:
+        return name.rpartition(".")[2] == "localhost" or not allowed.isdisjoint((name, host, "*"))
+    return True
+
+
+def _is_embedded(headers: Headers) -> bool:
+    """Scripts, images and frames are fetched with no Origin. Following a link is harmless."""
+    from_elsewhere = headers.get(b"sec-fetch-site") in (b"cross-site", b"same-site")
+    return from_elsewhere and headers.get(b"sec-fetch-dest") != b"document"
+
+
+class KeyGuard(_Guard):
+    def __init__(self, app: ASGIApp, config: ServiceConfig) -> None:
+        super().__init__(app, config)
+        self._full, self._read = _digest(config.api_key), _digest(config.read_key)
+
+    def refuse(self, scope: Scope, headers: Headers) -> Response | None:
+        scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+        # Digests are of one length, so the comparison does not reveal even a key's length.
+        given = hashlib.sha256(key.strip() if scheme.lower() == b"bearer" else b"").digest()
+        full, read = hmac.compare_digest(given, self._full), hmac.compare_digest(given, self._read)
+        scope["can_write"] = full
+        if full or (read and only_reads(scope["method"], scope["path"])):
+            return None
+        if read:
+            return problem(403, "The read-only key cannot change anything.")
+        if (scope["method"], scope["path"]) == ("GET", "/") and b"text/html" in headers.get(b"accept", b""):
+            return dashboard.page(401)
+        detail = "The header Authorization must be 'Bearer KEY', with a key of this service."
+        return problem(401, detail, {"WWW-Authenticate": "Bearer"})
+
+
+def _digest(key: SecretStr | None) -> bytes:
+    return b"" if key is None else hashlib.sha256(key.get_secret_value().encode()).digest()

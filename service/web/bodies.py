@@ -1,0 +1,65 @@
+"""Request bodies, received within limits of size and time."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import TypeVar
+
+import msgspec
+from fastapi import Request
+
+from service.config import ServiceConfig
+from service.reading.options import TooLarge
+from service.web.concurrency import compute
+from service.web.problems import Stalled
+from solver import InputError
+
+Shape = TypeVar("Shape")
+
+_DECODE_AT_ONCE_BYTES = 1 << 16
+
+
+def check_length(length: int, config: ServiceConfig, setting: str) -> None:
+    if length > (limit := getattr(config, setting)):
+        raise TooLarge(f"The body is larger than the limit of {limit:,} bytes (RMFNL_{setting.upper()}).")
+
+
+async def chunks(request: Request, config: ServiceConfig, setting: str) -> AsyncIterator[bytes]:
+    """`setting` names the size limit. A declared length past it is refused before anything is read."""
+    declared = request.headers.get("content-length", "").lstrip("0")
+    check_length(int(declared or 0), config, setting)
+    stream, received = request.stream(), 0
+    while True:
+        try:
+            async with asyncio.timeout(config.max_silence_seconds):
+                chunk = await anext(stream, None)
+        except TimeoutError:
+            raise Stalled(
+                f"The body stopped after {received:,} bytes for {config.max_silence_seconds:g} seconds "
+                "(RMFNL_MAX_SILENCE_SECONDS)."
+            ) from None
+        if chunk is None:
+            return
+        received += len(chunk)
+        check_length(received, config, setting)
+        yield chunk
+
+
+async def read_json(request: Request, config: ServiceConfig, shape: type[Shape]) -> Shape:
+    """Whatever content type is declared: curl's default is a form's."""
+    body = b"".join([chunk async for chunk in chunks(request, config, "max_query_bytes")])
+    if len(body) <= _DECODE_AT_ONCE_BYTES:
+        return decode(body, shape, "The body")
+    return await compute(decode, body, shape, "The body")
+
+
+def decode(text: bytes | str, shape: type[Shape], subject: str) -> Shape:
+    try:
+        return msgspec.json.decode(text, type=shape)
+    except msgspec.DecodeError as error:
+        reason, _, place = str(error).partition(" - at ")
+        place = f" at {place.replace('$.', '').strip('`')}" if place else ""
+        raise InputError(f"{subject} is not valid{place}: {reason[:200]}.") from None
+    except UnicodeError:
+        raise InputError(f"{subject} is not valid UTF-8.") from None
+    except RecursionError:
+        raise InputError(f"{subject} is nested too deeply.") from None

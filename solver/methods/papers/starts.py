@@ -1,0 +1,85 @@
+"""Where the published factorization methods start. The papers' Gaussian start traps a nonconvex loss."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from solver.methods.papers import projection
+from solver.model.model import Model
+from solver.objective.factors import Factors
+from solver.objective.losses import Loss
+from solver.objective.problem import Iterate, Problem
+from solver.optimize.engine import Majorant, minimize
+from solver.optimize.inner import coordinate
+from solver.optimize.run import Run
+from solver.optimize.starts import continued_start, random_start, reseeded, spectral_start
+from solver.settings import InitName, Settings
+
+L1_TOLERANCE = 1e-3
+
+
+def choose_init(problem: Problem, settings: Settings) -> InitName:
+    """Return the start that the constraints and the pattern of cells call for."""
+    if problem.objective.nonnegative:
+        return "random"
+    banded = not problem.objective.constrained and projection.suits(problem.cells, settings.rank or 1)
+    return "projection" if banded else "spectral"
+
+
+def stage_name(stage: str, number: int) -> str:
+    """Return the trace's name for a stage of the start with this number."""
+    return f"{stage}-{number + 1}" if number else stage
+
+
+def start(run: Run, problem: Problem, settings: Settings, number: int) -> Factors:
+    """Return the start with this number, tracing any iterations that it takes.
+
+    An earlier model or a spectral start comes first. As there is only one of each, random ones follow.
+    """
+    cells, rank, limit = problem.cells, settings.rank or 1, settings.max_iterations or 1
+    random = np.random.default_rng([settings.seed or 0, number])
+    stage = stage_name("start", number)
+    if number == 0 and run.warm_start:
+        return _continued(run, run.warm_start, problem, rank, random)
+    if settings.init == "projection":
+        path = projection.projection_path(problem, rank, random, run.has_spent, lifted=number % 2 == 0)
+        points = _lowest_so_far(map(problem.evaluate, path))
+        return run.follow(stage, points, cells.units, tolerance=0, max_iterations=limit).iterate.factors
+    factors = _fresh(problem, rank, random, spectral=number == 0 and settings.init == "spectral")
+    if problem.objective.loss.name in ("l1", "l2"):
+        return factors
+    loss = Loss("l1", gain=float(problem.objective.loss.slope(0.0)))
+    convex = Problem(cells, replace(problem.objective, loss=loss))
+    points = minimize(convex, factors, Majorant(0.25), coordinate, run.has_spent)
+    return run.follow(
+        stage, points, cells.units, tolerance=L1_TOLERANCE, max_iterations=limit
+    ).iterate.factors
+
+
+def _continued(run: Run, model: Model, problem: Problem, rank: int, random: np.random.Generator) -> Factors:
+    """Return an earlier model's factors. These methods have no place for its offset and biases."""
+    factors = continued_start(problem.cells, rank, run.ratings, model, biases=False)
+    reseeded(factors, random, 0.01 * problem.cells.size)
+    if problem.objective.nonnegative:
+        factors.users, factors.items = np.abs(factors.users), np.abs(factors.items)
+    return factors
+
+
+def _fresh(problem: Problem, rank: int, random: np.random.Generator, *, spectral: bool) -> Factors:
+    """Return new factors. Nonnegative ones lose their signs, and are scaled to the size of the values."""
+    cells = problem.cells
+    factors = spectral_start(cells, rank, random) if spectral else random_start(cells, rank, random, size=1.0)
+    if problem.objective.nonnegative:
+        users, items = (np.abs(matrix, out=matrix) for matrix in (factors.users, factors.items))
+        typical = float(users.mean(axis=0, dtype=np.float64) @ items.mean(axis=0, dtype=np.float64))
+        for matrix in (users, items):
+            matrix *= np.float32(np.sqrt(cells.size / typical) if typical else 1)
+    return factors
+
+
+def _lowest_so_far(iterates: Iterable[Iterate]) -> Iterator[Iterate]:
+    lowest = None
+    for iterate in iterates:
+        lowest = iterate if lowest is None or iterate.value < lowest.value else lowest
+        yield lowest

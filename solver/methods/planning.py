@@ -1,0 +1,89 @@
+"""What can be told about a fit before it runs."""
+
+from solver.data.ratings import Ratings
+from solver.errors import InputError
+from solver.kernels.arrays import LANES
+from solver.methods.papers import factorization, projection, schatten
+from solver.methods.registry import method_for
+from solver.settings import MAX_RANK, Settings
+
+_BASE_BYTES = 300 * 2**20
+_BYTES_PER_RATING = 56
+_INNER_BYTES_PER_RATING = 72
+# Beyond it, squares of ratings leave the range of float32.
+_RAW_RANGE = 1e12
+_BYTES_PER_ID = 300
+_FACTOR_COPIES = 6
+
+
+def review(settings: Settings, ratings: Ratings, *, warm_start: bool = False) -> list[str]:
+    """Refuse settings that do not apply, and return warnings about those that will be changed."""
+    given = settings.given().keys() | ({"warm_start"} if warm_start else set())
+    if unusable := sorted(given - method_for(settings).settings):
+        raise InputError(f"The setting {unusable[0]} does not apply to method {settings.method or 'rmfnl'}.")
+    if settings.method == "robust-nmf" and settings.nonnegative is False:
+        raise InputError("The setting nonnegative cannot be false for method robust-nmf; use rmf-lmmm.")
+    if settings.method == "schatten" and highest_rank(ratings) > schatten.MAX_SIDE:
+        raise InputError(
+            f"Method schatten takes at most {schatten.MAX_SIDE:,} ids on the shorter side, "
+            f"and there are {len(ratings.users):,} users and {len(ratings.items):,} items."
+        )
+    if settings.method not in (None, "rmfnl") and not settings.standardize:
+        _review_raw_values(settings, ratings)
+    if settings.init == "projection":
+        _review_projection(settings, ratings)
+    if settings.rank and settings.rank > (most := highest_rank(ratings)):
+        shape = f"{len(ratings.users)} users and {len(ratings.items)} items"
+        return [f"The rank was lowered from {settings.rank} to {most}, the most that {shape} can hold."]
+    return []
+
+
+def _review_raw_values(settings: Settings, ratings: Ratings) -> None:
+    largest = max(float(ratings.values.max()), -float(ratings.values.min()))
+    if largest and not 1 / _RAW_RANGE <= largest <= _RAW_RANGE:
+        raise InputError(
+            f"Method {settings.method} cannot fit raw ratings whose largest size is {largest:.3g}; "
+            "set standardize to true."
+        )
+
+
+def _review_projection(settings: Settings, ratings: Ratings) -> None:
+    if (method := settings.method or "rmfnl") in ("rmfnl", "robust-nmf"):
+        raise InputError(f"The setting init=projection does not apply to method {method}; use rmfnl-paper.")
+    if settings.nonnegative or settings.sparsity:
+        raise InputError("The setting init=projection cannot be combined with nonnegative or sparsity.")
+    unknowns = projection.unknowns(highest_rank(ratings), settings.rank or factorization.RANK)
+    if unknowns > projection.MOST_UNKNOWNS:
+        raise InputError(
+            f"The setting init=projection takes at most {projection.MOST_UNKNOWNS:,} unknowns, and the "
+            f"shorter side times (rank + {projection.SPARE_RANK}) is {unknowns:,}."
+        )
+
+
+def highest_rank(ratings: Ratings) -> int:
+    """Return the most factors that the matrix can hold."""
+    return min(len(ratings.users), len(ratings.items))
+
+
+def estimate_memory(settings: Settings, ratings: Ratings) -> int:
+    """Return an upper estimate of a worker's peak memory for this fit, in bytes."""
+    width = min(settings.rank or 64, highest_rank(ratings)) + LANES
+    ids = len(ratings.users) + len(ratings.items)
+    shared = _BYTES_PER_RATING * len(ratings) + ids * (_BYTES_PER_ID + 4 * width * _FACTOR_COPIES)
+    return _BASE_BYTES + shared + _method_memory(settings, ratings)
+
+
+def _method_memory(settings: Settings, ratings: Ratings) -> int:
+    """What the methods and inner solvers need beyond the default ones."""
+    shorter, longer = sorted((len(ratings.users), len(ratings.items)))
+    if settings.method == "schatten":
+        # The completed matrix, a few sets of factors, and square matrices for K and its eigenvectors.
+        return longer * (8 * shorter + 16 * min(shorter, settings.rank or MAX_RANK)) + 120 * shorter**2
+    unknowns = projection.unknowns(shorter, rank := settings.rank or factorization.RANK)
+    dense = 32 * unknowns**2 + 32 * rank * len(ratings) if settings.init == "projection" else 0
+    plain = (
+        settings.method in (None, "rmfnl")
+        and settings.inner_solver in (None, "coordinate")
+        and settings.smoothing != 0
+    )
+    return dense + (0 if plain else _INNER_BYTES_PER_RATING * len(ratings))

@@ -1,0 +1,175 @@
+"""A fitted model, and its predictions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solver.data.ids import Id, Ids
+from solver.data.ratings import Holdout, Ratings
+from solver.errors import InputError
+from solver.kernels.arrays import Doubles, Floats, Numbers, frozen
+from solver.kernels.compiling import kernel
+from solver.objective.objective import Objective
+from solver.settings import Settings
+
+
+class Prediction(NamedTuple):
+    """An unknown user or item contributes neither a bias nor factors."""
+
+    user: str
+    item: str
+    prediction: float
+    known_user: bool
+    known_item: bool
+
+
+class Score(NamedTuple):
+    """The errors over the `count` held-out pairs that have a rating; None if there are none."""
+
+    count: int  # type: ignore[assignment]
+    rmse: float | None
+    mae: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """prediction = clip(offset + user bias + item bias + user factors · item factors), in the caller's units.
+
+    `weights` tells how far the fit trusted each of `ratings`, from 0 (ignored) to 1.
+    """
+
+    ratings: Ratings
+    weights: Floats
+    objective: Objective
+    settings: Settings
+    offset: float
+    clip: tuple[float, float] | None
+    user_biases: Doubles
+    item_biases: Doubles
+    user_factors: Floats
+    item_factors: Floats
+
+    def __post_init__(self) -> None:
+        for name in ("user_biases", "item_biases"):
+            object.__setattr__(self, name, frozen(getattr(self, name), np.float64))
+        for name in ("weights", "user_factors", "item_factors"):
+            object.__setattr__(self, name, frozen(getattr(self, name), np.float32))
+
+    @property
+    def users(self) -> Ids:
+        """The id of each row of `user_biases` and `user_factors`."""
+        return self.ratings.users
+
+    @property
+    def items(self) -> Ids:
+        """The id of each row of `item_biases` and `item_factors`."""
+        return self.ratings.items
+
+    @property
+    def rank(self) -> int:
+        """The number of factors."""
+        return int(self.item_factors.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        """An estimate of the memory that the model holds or maps."""
+        parts = (*vars(self).values(), *vars(self.ratings).values())
+        return sum(part.nbytes for part in parts if isinstance(part, np.ndarray | Ids))
+
+    def predict(self, user: Id, item: Id) -> Prediction:
+        """Predict one rating."""
+        row, column = self.users.number(user), self.items.number(item)
+        value = _predict_one(
+            row, column, self.offset, self.user_biases, self.item_biases, self.user_factors, self.item_factors
+        )
+        if self.clip:
+            value = min(max(value, self.clip[0]), self.clip[1])
+        return Prediction(str(user), str(item), value, row >= 0, column >= 0)
+
+    def predict_many(self, users: Iterable[Id], items: Iterable[Id]) -> Doubles:
+        """Predict the rating of each pair in two columns of ids."""
+        return self.predict_numbers(self.users.numbers(users), self.items.numbers(items))
+
+    def predict_numbers(self, user_numbers: ArrayLike, item_numbers: ArrayLike) -> Doubles:
+        """Like `predict_many`, for positions in `users` and `items`; -1 is an unknown id."""
+        rows, columns = frozen(user_numbers, np.int32), frozen(item_numbers, np.int32)
+        if len(rows) != len(columns):
+            raise InputError(f"There are {len(rows)} users but {len(columns)} items to predict for.")
+        if rows.max(initial=-1) >= len(self.users) or columns.max(initial=-1) >= len(self.items):
+            raise InputError("A user or item number is beyond the model's last.")
+        values = predict_pairs(
+            rows,
+            columns,
+            self.offset,
+            self.user_biases,
+            self.item_biases,
+            self.user_factors,
+            self.item_factors,
+        )
+        return values.clip(*self.clip, out=values) if self.clip else values
+
+    def score(self, holdout: Holdout) -> Score:
+        """Return the errors on the held-out pairs that have a rating."""
+        rows, columns, values = rated_pairs(holdout, self.ratings)
+        return score_predictions(self.predict_numbers(rows, columns), values)
+
+    def __repr__(self) -> str:
+        return f"<Model: {len(self.users)} users, {len(self.items)} items, rank {self.rank}>"
+
+
+def rated_pairs(holdout: Holdout, ratings: Ratings) -> tuple[Numbers, Numbers, Doubles]:
+    """Return the held-out pairs that have a rating, numbered as in `ratings`."""
+    rated = ~np.isnan(holdout.values)
+    rows = ratings.users.numbers(holdout.users)[holdout.user_numbers[rated]]
+    columns = ratings.items.numbers(holdout.items)[holdout.item_numbers[rated]]
+    return frozen(rows, np.int32), frozen(columns, np.int32), holdout.values[rated]
+
+
+def score_predictions(predictions: Doubles, values: Doubles) -> Score:
+    """Summarise the errors, in units of the largest so that one absurd rating cannot overflow the squares."""
+    if not len(values):
+        return Score(0, None, None)
+    with np.errstate(over="ignore"):
+        sizes = np.minimum(np.abs(predictions - values), np.finfo(np.float64).max)
+    unit = float(sizes.max()) or 1.0
+    sizes /= unit
+    return Score(len(sizes), unit * float(np.sqrt(np.mean(sizes * sizes))), unit * float(sizes.mean()))
+
+
+@kernel
+def _predict_one(
+    row: int,
+    column: int,
+    offset: float,
+    user_biases: Doubles,
+    item_biases: Doubles,
+    user_factors: Floats,
+    item_factors: Floats,
+) -> float:
+    product = 0.0
+    if row >= 0 and column >= 0:
+        for k in range(user_factors.shape[1]):
+            product += np.float64(user_factors[row, k]) * item_factors[column, k]
+    biases = (user_biases[row] if row >= 0 else 0.0) + (item_biases[column] if column >= 0 else 0.0)
+    return offset + (biases + product)
+
+
+@kernel
+def predict_pairs(
+    rows: Numbers,
+    columns: Numbers,
+    offset: float,
+    user_biases: Doubles,
+    item_biases: Doubles,
+    user_factors: Floats,
+    item_factors: Floats,
+) -> Doubles:
+    """Return unclipped predictions; -1 is an unknown id."""
+    values = np.empty(len(rows))
+    for pair in range(len(rows)):
+        row, column = rows[pair], columns[pair]
+        values[pair] = _predict_one(row, column, offset, user_biases, item_biases, user_factors, item_factors)
+    return values

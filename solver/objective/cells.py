@@ -1,0 +1,228 @@
+"""The observed cells as the kernels read them, and how work on them is cut into tasks.
+
+Every cut depends on the data alone. So sums are always taken in the same order, and one seed gives one
+model on any number of threads.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Self, TypeVar
+
+import numpy as np
+
+from solver.data.ratings import Ratings, count_numbers
+from solver.data.units import Units, robust_size, sample
+from solver.kernels import dual, layout, products
+from solver.kernels.arrays import LANES, Array, Floats, Numbers, Offsets, factor_matrix, frozen
+from solver.kernels.strips import STRIP
+from solver.kernels.threads import Pool
+from solver.objective.factors import Factors
+
+Result = TypeVar("Result")
+# The row numbers that bound some groups of rows, and the most rows and cells in one of them.
+Groups = tuple[Offsets, int, int]
+
+# Kernels read and prefetch whole blocks of columns, also past the last cell.
+PADDING = STRIP + LANES
+# A task should dwarf the 0.1 ms that it takes to wake a thread.
+TASK_CELLS = 25_000
+# Sized for the third-level cache and the second.
+CACHED_BYTES, TILE_BYTES = 2**24, 2**19
+# With fewer of an average row's cells in a tile, moving from row to row costs more than the tile saves.
+TILE_CELLS = 48
+# A group reads all the tiles in each pass, so it needs many cells for each column to repay that.
+TILED_TASK_CELLS, TILED_ROWS = 2**22, 4096
+# Past a million robust deviations an outlier's size tells nothing, and its square would near float32's limit.
+FARTHEST = 1e6
+
+
+def padded(count: int, dtype: type) -> Array:
+    """Return room for a value per cell, followed in memory by zeros."""
+    room: Array = np.empty(count + PADDING, dtype)
+    room[count:] = 0
+    return room[:count]
+
+
+def even_cuts(starts: Offsets, parts: int) -> Offsets:
+    """Return the `parts + 1` row numbers that cut compressed rows into runs of about equally many cells."""
+    return _cuts(starts, np.linspace(0, 1, parts + 1))
+
+
+def _cuts(starts: Offsets, shares: Array) -> Offsets:
+    cuts: Offsets = np.searchsorted(starts, (shares * starts[-1]).astype(np.int64))
+    cuts[-1] = len(starts) - 1
+    return cuts
+
+
+def _nonempty(cuts: Offsets) -> list[tuple[int, int]]:
+    return [(first, last) for first, last in pairwise(cuts.tolist()) if first < last]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Compressed rows of a matrix `breadth` columns wide. `columns` and `values` come from `padded`."""
+
+    starts: Offsets
+    columns: Numbers
+    values: Floats
+    breadth: int
+    _powers: dict[float, Floats] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def counts(self) -> Offsets:
+        """The number of cells in each row."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def tasks(self) -> list[tuple[int, int]]:
+        """Runs of rows that get ever shorter, so that a few are enough for threads to finish together."""
+        left = np.linspace(1, 0, max(int((len(self.values) / TASK_CELLS) ** 0.5 * 2) - 1, 1) + 1) ** 2
+        return _nonempty(_cuts(self.starts, 1 - left))
+
+    def runs(self, parts: int) -> list[tuple[int, int]]:
+        """Return at most so many runs of rows, with about equally many cells."""
+        return _nonempty(even_cuts(self.starts, parts))
+
+    def powers(self, exponent: float) -> Floats:
+        """Return each row's count to a power, with empty rows counted as 1."""
+        if exponent not in self._powers:
+            self._powers[exponent] = np.maximum(self.counts, 1, dtype=np.float32) ** np.float32(exponent)
+        return self._powers[exponent]
+
+    def tiling(self, row_bytes: int) -> tuple[int, list[Groups]]:
+        """Return how many columns' factors to read at a time, and each task cut into groups of rows.
+
+        When the columns' factors fit the cache, or rows are short, each row is a group, so that its passes
+        follow each other closely. Otherwise they are large, so that many rows use a tile while it is cached.
+        """
+        tile = max(TILE_BYTES // row_bytes, TILE_CELLS * self.breadth * len(self) // max(len(self.values), 1))
+        if self.breadth * row_bytes <= CACHED_BYTES or tile >= self.breadth:
+            return self.breadth, self._small_groups
+        return tile, self._large_groups
+
+    @cached_property
+    def _small_groups(self) -> list[Groups]:
+        return [
+            (np.arange(first, last + 1), 1, int(self.counts[first:last].max())) for first, last in self.tasks
+        ]
+
+    @cached_property
+    def _large_groups(self) -> list[Groups]:
+        groups = []
+        for first, last in self.runs(max(len(self.values) // TILED_TASK_CELLS, 8)):
+            cuts = np.append(np.arange(first, last, TILED_ROWS), last)
+            groups.append((cuts, min(last - first, TILED_ROWS), int(np.diff(self.starts[cuts]).max())))
+        return groups
+
+    def multiply(self, values: Floats, other: Floats, pool: Pool) -> Floats:
+        """Return the matrix that has these values in its cells, times a `factor_matrix`."""
+        out = factor_matrix(len(self), other.shape[1])
+        pool.map(
+            lambda run: products.multiply(*run, self.starts, self.columns, values, other, out), self.tasks
+        )
+        return out
+
+    def transposed(self, pool: Pool) -> "Rows":
+        """Return the same cells by column."""
+        runs = self.runs(min(pool.size, len(self.tasks)))
+        pieces = [
+            frozen(self.columns[self.starts[first] : self.starts[last]], np.int32) for first, last in runs
+        ]
+        counts = np.array(pool.map(lambda piece: count_numbers(piece, self.breadth), pieces))
+        starts = np.concatenate([[0], counts.sum(axis=0).cumsum()])
+        cursors = starts[:-1] + counts.cumsum(axis=0) - counts
+        rows, values = padded(len(self.values), np.int32), padded(len(self.values), np.float32)
+        pool.map(
+            lambda n: layout.transpose(
+                *runs[n], self.starts, self.columns, self.values, cursors[n], rows, values
+            ),
+            range(len(runs)),
+        )
+        return Rows(starts, rows, values, len(self))
+
+
+class Cells:
+    """Standardised ratings by user and by item. Other per-cell arrays follow the order of `by_user`."""
+
+    def __init__(self, by_user: Rows, units: Units, pool: Pool) -> None:
+        self.by_user, self.by_item = by_user, by_user.transposed(pool)
+        self.units, self.pool = units, pool
+
+    @classmethod
+    def of(cls, ratings: Ratings, units: Units, pool: Pool) -> Self:
+        """Lay out ratings for a fit in these units."""
+        columns, values = padded(len(ratings), np.int32), padded(len(ratings), np.float32)
+        rows = Rows(ratings.starts.copy(), columns, values, len(ratings.items))
+        limit = np.inf if units.scale == 1 else FARTHEST
+
+        def fill(run: tuple[int, int]) -> None:
+            first, last = rows.starts[list(run)]
+            columns[first:last] = ratings.item_numbers[first:last]
+            layout.standardize(first, last, ratings.values, *units, limit, values)
+
+        pool.map(fill, rows.tasks)
+        return cls(rows, units, pool)
+
+    def __len__(self) -> int:
+        return len(self.by_user.values)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of users and items."""
+        return len(self.by_user), len(self.by_item)
+
+    @cached_property
+    def size(self) -> float:
+        """The robust size of the values: about 1 if they are standardised."""
+        return robust_size(sample(self.by_user.values)) or 1.0
+
+    def residuals(self, factors: Factors, values: Floats | None = None, rows: Rows | None = None) -> Floats:
+        """Return the ratings, or other values per cell, less the factors' predictions."""
+        rows = self.by_user if rows is None else rows
+        values = rows.values if values is None else values
+        sides = (factors.users, factors.user_biases), (factors.items, factors.item_biases)
+        own, other = sides[::-1] if rows is self.by_item else sides
+        out = np.empty(len(values), np.float32)
+        self.pool.map(
+            lambda run: products.subtract_predictions(
+                *run, rows.starts, rows.columns, values, *own, *other, factors.offset, out
+            ),
+            rows.tasks,
+        )
+        return out
+
+    def map_slices(self, function: Callable[[int, int], Result]) -> list[Result]:
+        """Call `function(first, last)` on runs of cells that together cover them all."""
+        starts = self.by_user.starts
+        return self.pool.map(lambda run: function(starts[run[0]], starts[run[1]]), self.by_user.tasks)
+
+    def map_blocks(self, function: Callable[[dual.Block], None]) -> None:
+        """Call a function on each block of the matrix; calls that overlap in time share no row or column."""
+        for stratum in self._strata:
+            self.pool.map(function, stratum)
+
+    def margins(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of a value per cell over each user and over each item."""
+        rows, (users, items) = self.by_user, (np.zeros(size, np.float32) for size in self.shape)
+        self.map_blocks(lambda block: dual.add_margins(block, rows.columns, values, users, items))
+        return users, items
+
+    @cached_property
+    def _strata(self) -> list[list[dual.Block]]:
+        # More blocks feed more threads, but cut each row into shorter pieces.
+        parts = next(n for n in (16, 8, 4, 2, 1) if len(self) >= n**3 * TASK_CELLS or n == 1)
+        rows, edges = self.by_user, even_cuts(self.by_item.starts, parts)
+        cuts = np.empty((parts + 1, len(rows)), np.int64)
+        self.pool.map(
+            lambda run: layout.cut_rows(*run, rows.starts, rows.columns, edges, cuts), rows.runs(parts)
+        )
+        grid = [
+            [(first, begins[first:last], ends[first:last]) for begins, ends in pairwise(cuts)]
+            for first, last in pairwise(even_cuts(rows.starts, parts).tolist())
+        ]
+        return [[grid[n][(n + shift) % parts] for n in range(parts)] for shift in range(parts)]

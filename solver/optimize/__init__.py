@@ -1,0 +1,1 @@
+"""The iterations that lower an objective, and the run that follows them."""

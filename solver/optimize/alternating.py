@@ -1,0 +1,145 @@
+"""Reweighted alternating least squares: the quick way down a smoothed objective.
+
+It lowers the same objective as the MM engine at a fraction of the cost per step, so it brings the default
+method near a minimum and runs the trial fits of the search. It cannot keep constraints, and it crawls
+on a loss with no smoothing.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from solver.errors import FitError
+from solver.kernels.alternating import refit_rows, workspace_size
+from solver.kernels.arrays import Array, Doubles, Floats
+from solver.objective.cells import Groups, Rows
+from solver.objective.factors import Factors
+from solver.objective.problem import Iterate, Problem
+
+# Over-relaxation: it saves about a third of the iterations.
+STRETCH = 1.4
+# Balancing is mostly serial, and after the first iterations the factors drift from it slowly.
+BALANCE_EVERY = 4
+CHUNK_ROWS = 2048
+
+
+def alternate(problem: Problem, factors: Factors) -> Iterator[Iterate]:
+    """Refit the users and then the items for ever, changing `factors` in place."""
+    objective = problem.objective
+    users = _Side(problem, problem.cells.by_user, factors.users, factors.user_biases)
+    items = _Side(problem, problem.cells.by_item, factors.items, factors.item_biases)
+    for iteration in count():
+        # The first step is long and nearly exact, so stretching it would overshoot.
+        stretch = STRETCH if iteration else 1.0
+        users.refit(items, factors.offset, stretch, scored=False)
+        loss, pull, weight = items.refit(users, factors.offset, stretch, scored=True)
+        if iteration < 2 or iteration % BALANCE_EVERY == BALANCE_EVERY - 1:
+            _balance(factors.rank, users, items)
+        if objective.biases:
+            _centre_biases(factors)
+        squares = users.squares.sum() + items.squares.sum()
+        yield Iterate(
+            factors, float(loss + objective.regularization * squares / 2 + problem.bias_penalty(factors))
+        )
+        if objective.biases and weight > 0:
+            factors.offset += float(pull / weight)  # Biases under a strong penalty would barely move it.
+
+
+class _Side:
+    """The users or the items. `shares` is each row's countᵅ, and `squares` Σ share · u² for each factor."""
+
+    def __init__(self, problem: Problem, rows: Rows, factors: Floats, biases: Floats) -> None:
+        self.problem, self.rows, self.factors, self.biases = problem, rows, factors, biases
+        self.shares = rows.powers(problem.objective.count_exponent)
+        self.mass = float(self.shares.sum())
+        self.tile, self.tasks = rows.tiling(factors.strides[0])
+        self.room = max(workspace_size(n, cells, factors.shape[1]) for _, n, cells in self.tasks)
+        # Workspaces go from task to task, because the first touch of fresh memory costs as much as a pass.
+        self.spare: list[Floats] = []
+
+    @cached_property
+    def squares(self) -> Array:
+        return self.shares @ np.square(self.factors)
+
+    def refit(self, other: "_Side", offset: float, stretch: float, *, scored: bool) -> Doubles:
+        """Return the loss, Σ ω r and Σ ω afterwards, if `scored`."""
+        rows, objective, width = self.rows, self.problem.objective, self.factors.shape[1]
+        spread = np.append(other.squares / other.mass, objective.biases).astype(np.float32)
+        arguments: tuple[Any, ...] = (
+            *(self.tile, rows.starts, rows.columns, rows.values),
+            *(self.factors, self.biases, other.factors, other.biases, offset),
+            *(self.shares, float(objective.regularization), float(objective.bias_regularization)),
+            *(spread, objective.loss.packed, stretch),
+        )
+
+        def run(task: Groups) -> Doubles:
+            (groups, most_rows, _), sums = task, np.zeros(width + 3)
+            try:
+                workspace = self.spare.pop()
+            except IndexError:
+                workspace = np.empty(self.room, np.float32)
+            own: tuple[Any, ...] = (workspace, np.empty(most_rows, np.int64), scored, sums)
+            refit_rows(groups, *arguments, *own)
+            self.spare.append(workspace)
+            return sums
+
+        sums: Doubles = np.sum(self.problem.cells.pool.map(run, self.tasks), axis=0)
+        self.squares = sums[:width]
+        return sums[width:]
+
+    def chunks(self) -> list[slice]:
+        """Runs of rows that are small enough to stay in cache through a matrix product."""
+        return [slice(first, first + CHUNK_ROWS) for first in range(0, len(self.factors), CHUNK_ROWS)]
+
+    def gram(self) -> Doubles:
+        """Σ share · uuᵀ."""
+        parts = self.problem.cells.pool.map(
+            lambda rows: self.factors[rows].T @ (self.factors[rows] * self.shares[rows, None]), self.chunks()
+        )
+        gram: Doubles = np.sum(parts, axis=0, dtype=np.float64)
+        return gram
+
+    def turn(self, matrix: Array) -> None:
+        """Multiply the factors by a rank × rank matrix."""
+        padded = np.zeros((self.factors.shape[1],) * 2, np.float32)
+        padded[: len(matrix), : len(matrix)] = matrix
+        self.problem.cells.pool.map(
+            lambda rows: np.copyto(self.factors[rows], self.factors[rows] @ padded), self.chunks()
+        )
+
+
+def _balance(rank: int, users: _Side, items: _Side) -> None:
+    """Replace U and V by the factors of the same product that have the least penalty, strongest first.
+
+    Both Gram matrices become one diagonal matrix. That also makes the kernel's diagonal preconditioner good.
+    """
+    user_root, item_root = (_root(side.gram()[:rank, :rank]) for side in (users, items))
+    left, strengths, right = np.linalg.svd(user_root.T @ item_root)
+    alive = strengths > max(1e-7 * strengths[0], 1e-20)
+    scaling = alive / np.sqrt(np.where(alive, strengths, 1))
+    users.turn(item_root @ right.T * scaling)
+    items.turn(user_root @ left * scaling)
+    users.squares = items.squares = np.append(strengths * alive, np.zeros(users.factors.shape[1] - rank))
+
+
+def _root(gram: Doubles) -> Array:
+    """A matrix R with RRᵀ = gram."""
+    if not np.isfinite(gram).all():
+        raise FitError("The factors overflowed; standardize the ratings or raise the regularization.")
+    try:
+        return np.linalg.cholesky(gram + np.diag(1e-9 * np.diag(gram) + 1e-60))
+    except np.linalg.LinAlgError:  # Rounding made nearly dependent factors indefinite.
+        values, vectors = np.linalg.eigh(gram)
+        root: Doubles = vectors * np.sqrt(values.clip(0))
+        return root
+
+
+def _centre_biases(factors: Factors) -> None:
+    """Move the biases' means into the offset, which has no penalty."""
+    for biases in (factors.user_biases, factors.item_biases):
+        mean = biases.mean()
+        biases -= mean
+        factors.offset += float(mean)

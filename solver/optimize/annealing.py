@@ -1,0 +1,66 @@
+"""Reaching a narrow loss or a faint penalty by way of easier problems.
+
+From a cold start a narrow loss takes every rating for an outlier, and a faint penalty lets spare factors
+fit the outliers. So the loss starts as wide as the ratings and narrows step by step, under a
+penalty that keeps most noise out. Only then is the penalty lowered.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, pairwise
+
+from solver.data.units import sample
+from solver.methods.tuning.rules import noise_strength, pull
+from solver.objective.cells import Cells
+from solver.objective.factors import Factors
+from solver.objective.losses import Loss
+from solver.objective.objective import Objective
+from solver.objective.problem import Problem
+from solver.optimize.alternating import alternate
+
+# A loss this wide for ratings of size 1, and a penalty of this share of their strength, need no annealing.
+WIDE_ENOUGH, STRONG_ENOUGH = 0.3, 0.04
+# The first penalty as a share of that strength. One much higher lets a narrow loss abandon whole rows.
+FIRST_PENALTY = 0.3
+# Each phase's factors on the width and the penalty, and on the penalty once the width is reached.
+NARROWING, EASING, LAST_EASING = 0.6, 0.85, 0.3
+# For ratings of size 1, the last width and penalty that are worth a phase.
+NARROWEST, FAINTEST = 1e-4, 1e-3
+UNSMOOTHED_WIDTH = 0.03
+MOST_ITERATIONS, TOLERANCE = 12, 0.01
+
+
+def anneal(problem: Problem, factors: Factors) -> Iterator[None]:
+    """Solve each easier problem roughly, in place, and yield after each."""
+    for objective in _phases(problem.cells, problem.objective):
+        _descend(Problem(problem.cells, objective), factors)
+        yield
+
+
+def _phases(cells: Cells, goal: Objective) -> Iterator[Objective]:
+    width, share = cells.size, FIRST_PENALTY
+    strength = noise_strength(cells, goal.count_exponent) * pull(
+        _widened(goal.loss, width), sample(cells.by_user.values)
+    )
+    if goal.loss.smoothing >= WIDE_ENOUGH * width and goal.regularization >= STRONG_ENOUGH * strength:
+        return
+    last_width = max(goal.loss.smoothing or UNSMOOTHED_WIDTH * width, NARROWEST * width)
+    while width > last_width or share * strength > max(2 * goal.regularization, FAINTEST * strength):
+        yield replace(
+            goal, loss=_widened(goal.loss, width), regularization=max(goal.regularization, share * strength)
+        )
+        if width > last_width:
+            width, share = max(width * NARROWING, last_width), share * EASING
+        else:
+            share *= LAST_EASING
+
+
+def _widened(loss: Loss, width: float) -> Loss:
+    return replace(loss, smoothing=max(loss.smoothing, width), theta=max(loss.theta, 2 * width))
+
+
+def _descend(problem: Problem, factors: Factors) -> None:
+    values = (iterate.value for iterate in islice(alternate(problem, factors), MOST_ITERATIONS))
+    for before, after in pairwise(values):
+        if before - after < TOLERANCE * after:
+            return

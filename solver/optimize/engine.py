@@ -1,0 +1,85 @@
+"""The majorization-minimization (MM) loop that the factorization methods share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from solver.kernels.arrays import Array, Floats
+from solver.objective.factors import Factors
+from solver.objective.problem import Point, Problem
+from solver.optimize.inner import Expired, InnerSolver, never
+from solver.optimize.surrogate import Surrogate
+
+# With a true majorant only an inexact inner solution can fail, and each retry carries it further.
+RETRIES = 8
+
+
+@dataclass
+class Majorant:
+    """Curvatures of ρ times each row's sum of slopes: a bound everywhere at ρ = 1, as in RMFNL.
+
+    A smaller ρ gives longer steps. It doubles after a failure, and is multiplied by `ease` after a success.
+    With no smoothing, success below ρ = 1 takes the share `demand` of the gain that the surrogate promised,
+    since a step that barely descends would be mistaken for convergence.
+    """
+
+    rho: float = 1.0
+    ease: float = 1.0
+    demand: float = 0.25
+
+    def curvatures(self, problem: Problem, point: Point) -> tuple[Array, Array]:
+        """Return each user's and each item's curvature."""
+        slopes = point.slopes
+        if problem.objective.loss.name == "l2":
+            # Its slope has no bound, so take that at the residuals, with room for them to grow.
+            slopes = np.abs(point.residuals)
+            slopes += slopes.mean()
+        users, items = problem.cells.margins(slopes)
+        return self.rho * users, self.rho * items
+
+    def review(self, surrogate: Surrogate, candidate: Point) -> bool:
+        """Tell whether to take a step, and adapt ρ."""
+        before = surrogate.point.value
+        taken = candidate.value <= before
+        if taken and self.rho < 1 and not surrogate.problem.objective.loss.smoothing:
+            taken = before - candidate.value >= self.demand * (before - surrogate.value(candidate.factors))
+        self.rho = max(self.rho * self.ease, 1e-6) if taken else min(2 * self.rho, 1.0)
+        return taken
+
+
+def minimize(
+    problem: Problem, start: Factors, majorant: Majorant, inner: InnerSolver, expired: Expired = never
+) -> Iterator[Point]:
+    """Yield the start, then ever lower points until no step can be found or time is up."""
+    point = problem.evaluate(start)
+    yield point
+    duals, failures = _first_duals(problem, point), 0
+    while failures < RETRIES and not expired():
+        failures += majorant.rho >= 1
+        surrogate = Surrogate(problem, point, *majorant.curvatures(problem, point))
+        candidate = problem.evaluate(inner(surrogate, duals, expired))
+        if majorant.review(surrogate, candidate):
+            point, failures = candidate, 0
+            del surrogate  # It holds the old point's per-cell arrays.
+            yield point
+            _confine(problem, duals, point.slopes)
+        del candidate
+
+
+def _first_duals(problem: Problem, point: Point) -> Floats:
+    """With smoothing, the loss's derivative, which is the dual solution once the fit has converged."""
+    smoothing, duals = problem.objective.loss.smoothing, np.zeros_like(point.residuals)
+
+    def fill(first: int, last: int) -> None:
+        duals[first:last] = point.slopes[first:last] * (point.residuals[first:last] / smoothing).clip(-1, 1)
+
+    if smoothing:
+        problem.cells.map_slices(fill)
+    return duals
+
+
+def _confine(problem: Problem, duals: Floats, slopes: Floats) -> None:
+    problem.cells.map_slices(
+        lambda a, b: np.maximum(np.minimum(duals[a:b], slopes[a:b]), -slopes[a:b], out=duals[a:b])
+    )

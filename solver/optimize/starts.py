@@ -1,0 +1,98 @@
+"""Factors to start from."""
+
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.data.units import CAP
+from solver.kernels.arrays import Floats, factor_matrix
+from solver.model.model import Model
+from solver.objective.cells import Cells
+from solver.objective.factors import Factors
+
+
+def random_start(cells: Cells, rank: int, random: np.random.Generator, size: float = 0.3) -> Factors:
+    """Return Gaussian factors whose rows have about this length, for values of size 1."""
+    factors = Factors.zeros(cells.shape, rank)
+    for matrix in (factors.users, factors.items):
+        matrix[:, :rank] = random.standard_normal((len(matrix), rank), np.float32) * (
+            size * (cells.size / rank) ** 0.5
+        )
+    return factors
+
+
+def blank_start(cells: Cells, rank: int, random: np.random.Generator) -> Factors:
+    """Return faint random items and zero users, which is enough for a solver that refits the users first."""
+    return reseeded(Factors.zeros(cells.shape, rank), random, 3 * cells.size)
+
+
+def spectral_start(cells: Cells, rank: int, random: np.random.Generator, rounds: int = 6) -> Factors:
+    """Return the leading singular pairs of the observed cells, scaled to fit them.
+
+    Values are capped so that no outlier can claim a factor, and rows and columns are divided by the roots
+    of their counts so that no busy user or item can.
+    """
+    cap = CAP * cells.size
+    sides = [(rows, rows.values.clip(-cap, cap) / np.float32(cap)) for rows in (cells.by_user, cells.by_item)]
+    shrink = [(1 / np.sqrt(rows.counts + rows.counts.mean(), dtype=np.float32))[:, None] for rows, _ in sides]
+    width = factor_matrix(0, rank + 2).shape[1]
+    basis = random.standard_normal((cells.shape[1], width), np.float32)
+    for side in (0, 1) * rounds:
+        rows, values = sides[side]
+        previous = _orthonormal(basis)
+        basis = rows.multiply(values, previous * shrink[1 - side], cells.pool) * shrink[side]
+    right, strengths, turn = np.linalg.svd(basis, full_matrices=False)
+    left = previous @ turn.T
+    roots = np.sqrt(strengths[:rank])
+    factors = Factors.of(left[:, :rank] * roots * shrink[0], right[:, :rank] * roots * shrink[1]).resized(
+        rank
+    )
+    fitted = -cells.residuals(factors, np.zeros(len(cells), np.float32)).astype(np.float64)
+    gain = np.sqrt(cap * max(float(fitted @ sides[0][1]), 0) / (float(fitted @ fitted) + 1e-300))
+    factors.users *= gain
+    factors.items *= gain
+    return factors
+
+
+def _orthonormal(matrix: Floats) -> Floats:
+    basis = factor_matrix(*matrix.shape)
+    columns = np.linalg.qr(matrix)[0]
+    basis[:, : columns.shape[1]] = columns
+    return basis
+
+
+def continued_start(cells: Cells, rank: int, ratings: Ratings, model: Model, *, biases: bool) -> Factors:
+    """Return an earlier model in the cells' units, matched by id. New users and items start at zero."""
+    factors, (centre, scale), shared = Factors.zeros(cells.shape, rank), cells.units, min(rank, model.rank)
+    for ids, matrix, new_biases, old_ids, old_matrix, old_biases in (
+        (
+            ratings.users,
+            factors.users,
+            factors.user_biases,
+            model.users,
+            model.user_factors,
+            model.user_biases,
+        ),
+        (
+            ratings.items,
+            factors.items,
+            factors.item_biases,
+            model.items,
+            model.item_factors,
+            model.item_biases,
+        ),
+    ):
+        numbers = np.arange(len(ids)) if ids == old_ids else old_ids.numbers(ids)
+        known = (numbers >= 0).astype(np.float32)
+        matrix[:, :shared] = old_matrix[numbers, :shared] * (known / np.float32(scale**0.5))[:, None]
+        if biases:
+            new_biases[:] = old_biases[numbers] * known / scale
+    factors.offset = (model.offset - centre) / scale if biases else 0.0
+    return factors
+
+
+def reseeded(factors: Factors, random: np.random.Generator, deviation: float) -> Factors:
+    """Put faint noise, in place, into item factors that have died out, since no solver can revive a zero."""
+    items, faint = factors.items[:, : factors.rank], 0.03 * deviation**0.5
+    dead = np.einsum("jk,jk->k", items, items) < len(items) * faint**2
+    items[:, dead] += faint * random.standard_normal((len(items), int(dead.sum())), np.float32)
+    return factors

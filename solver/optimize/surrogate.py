@@ -1,0 +1,148 @@
+"""The convex function that one majorization-minimization step minimises, and its dual.
+
+With slopes w at the current residuals r, and e = r − ΔUᵢ·Vⱼ − Uᵢ·ΔVⱼ − Δbᵢ − Δcⱼ, the surrogate is
+
+    Σ w h(e) + penalty(U + ΔU, V + ΔV, b + Δb, c + Δc) + ½ Σ κᵢ(‖ΔUᵢ‖² + Δbᵢ²) + ½ Σ κⱼ(‖ΔVⱼ‖² + Δcⱼ²)
+
+plus the constant that makes it equal the objective at Δ = 0. It lies above the objective everywhere when
+each *curvature* κ is at least its row's sum of slopes, since |ΔUᵢ·ΔVⱼ| ≤ (‖ΔUᵢ‖² + ‖ΔVⱼ‖²)/2.
+
+As w h(e) is the largest x e − εx²/2w over |x| ≤ w, the dual has one variable x a cell, and given x the best
+change is ΔUᵢ = aᵢ(Σⱼ x Vⱼ − λᵢUᵢ) with aᵢ = 1/(λᵢ + κᵢ), followed by the constraints' proximal map.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from solver.kernels import dual
+from solver.kernels.arrays import Array, Floats, factor_matrix
+from solver.objective.factors import Factors, squared_norms
+from solver.objective.problem import Point, Problem
+
+# Keeps the step finite for a row with no penalty whose ratings are all distrusted.
+LEAST_CURVATURE = 1e-6
+
+
+class Side:
+    """One side's factors and biases, and the change that the dual variables ask of them."""
+
+    def __init__(
+        self,
+        factors: Floats,
+        biases: Floats,
+        penalties: Floats,
+        curvatures: Array,
+        problem: Problem,
+        lasso: float,
+    ) -> None:
+        objective = problem.objective
+        self.factors, self.biases, self.penalties = factors, biases, penalties
+        self.curvatures = np.maximum(curvatures, LEAST_CURVATURE)
+        self._bias_penalty, self._constrained = objective.bias_regularization, objective.constrained
+        self.change, self.bias_change = factor_matrix(*factors.shape), np.zeros_like(biases)
+        self.table = table = np.empty((len(factors), dual.FIELDS), np.float32)
+        table[:, dual.STEP] = 1 / (penalties + self.curvatures)
+        table[:, dual.BIAS_STEP] = objective.biases / (objective.bias_regularization + self.curvatures)
+        table[:, dual.NORM] = squared_norms(factors)
+        table[:, dual.ABOVE] = lasso * table[:, dual.STEP]
+        table[:, dual.BELOW] = np.inf if objective.nonnegative else table[:, dual.ABOVE]
+
+    @property
+    def packed(self) -> dual.Side:
+        """The side as kernels take it."""
+        return self.factors, self.change, self.bias_change, self.table
+
+    def reset(self) -> None:
+        """Set the change to that for x = 0."""
+        np.multiply(self.factors, -(self.table[:, dual.STEP] * self.penalties)[:, None], out=self.change)
+        np.multiply(self.biases, -self._bias_penalty * self.table[:, dual.BIAS_STEP], out=self.bias_change)
+
+    def moved(self) -> tuple[Floats, Floats]:
+        """Return the factors and the biases after the change."""
+        moved = np.add(self.factors, self.change, out=factor_matrix(*self.factors.shape))
+        if self._constrained:
+            moved -= moved.clip(-self.table[:, dual.BELOW, None], self.table[:, dual.ABOVE, None])
+        return moved, self.biases + self.bias_change
+
+    def distance(self, factors: Floats, biases: Floats) -> float:
+        """Return ½ Σ κ ‖Δ‖²."""
+        squares = squared_norms(factors - self.factors) + (biases - self.biases) ** 2
+        return float(np.sum(self.curvatures * squares, dtype=np.float64)) / 2
+
+
+class Surrogate:
+    """The surrogate at one point. Inner solvers set or sweep the dual variables, then take `solution`."""
+
+    def __init__(
+        self, problem: Problem, point: Point, user_curvatures: Array, item_curvatures: Array
+    ) -> None:
+        self.problem, self.point = problem, point
+        at, lasso = point.factors, problem.objective.sparsity
+        self.users, self.items = problem.cells.pool.map(
+            lambda side: Side(*side),
+            [
+                (at.users, at.user_biases, problem.user_penalties, user_curvatures, problem, 0.0),
+                (at.items, at.item_biases, problem.item_penalties, item_curvatures, problem, lasso),
+            ],
+        )
+
+    def set_duals(self, duals: Floats) -> None:
+        """Work out the change that these dual variables ask for."""
+        cells, sides = self.problem.cells, (self.users.packed, self.items.packed)
+        cells.pool.map(Side.reset, (self.users, self.items))
+        cells.map_blocks(lambda block: dual.add_duals(block, cells.by_user.columns, duals, *sides))
+
+    def sweep(self, duals: Floats) -> None:
+        """Improve each dual variable once, in place. They must be the ones last set or swept."""
+        rows, point, objective = self.problem.cells.by_user, self.point, self.problem.objective
+        terms = (point.residuals, point.slopes, float(objective.loss.smoothing), objective.constrained)
+        sides = self.users.packed, self.items.packed
+        self.problem.cells.map_blocks(
+            lambda block: dual.sweep_duals(block, rows.columns, *terms, duals, *sides)
+        )
+
+    def solution(self) -> Factors:
+        """Return the factors that are best for the current dual variables."""
+        (users, user_biases), (items, item_biases) = self.problem.cells.pool.map(
+            Side.moved, (self.users, self.items)
+        )
+        return Factors(
+            self.point.factors.rank, users, items, user_biases, item_biases, self.point.factors.offset
+        )
+
+    def errors(self, new: Factors) -> Floats:
+        """Return e, the residuals at new factors without the product of the two changes."""
+        old, cells = self.point.factors, self.problem.cells
+        biases = new.user_biases - old.user_biases, new.item_biases - old.item_biases
+        partial = cells.residuals(
+            Factors(old.rank, new.users - old.users, old.items, *biases), self.point.residuals
+        )
+        unmoved = np.zeros_like(old.user_biases), np.zeros_like(old.item_biases)
+        return cells.residuals(Factors(old.rank, old.users, new.items - old.items, *unmoved), partial)
+
+    def value(self, new: Factors) -> float:
+        """Return the surrogate at new factors."""
+        return float(self.point.slopes @ self.problem.objective.loss.size(self.errors(new))) + self._rest(new)
+
+    def dual(self, duals: Floats) -> tuple[float, Floats]:
+        """Set the dual variables. Return the dual's value, which is below the surrogate, and its gradient."""
+        self.set_duals(duals)
+        new = self.solution()
+        errors = self.errors(new)
+        softening = self.problem.objective.loss.smoothing * duals / np.maximum(self.point.slopes, dual.TINY)
+        return float(np.sum(duals * (errors - softening / 2), dtype=np.float64)) + self._rest(
+            new
+        ), errors - softening
+
+    def _rest(self, new: Factors) -> float:
+        distance = self.users.distance(new.users, new.user_biases) + self.items.distance(
+            new.items, new.item_biases
+        )
+        return self._constant + self.problem.penalty(new) + distance
+
+    @cached_property
+    def _constant(self) -> float:
+        point, problem = self.point, self.problem
+        tangent = float(point.slopes @ problem.objective.loss.size(point.residuals))
+        return point.value - problem.penalty(point.factors) - tangent

@@ -1,0 +1,159 @@
+import gzip
+import io
+import json
+import os
+import pty
+import re
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from unittest import mock
+
+import numpy as np
+import pytest
+from typer.main import get_command
+
+from service.cli import app, main
+from service.submitting.settings import JobSettings
+from tests.harness import ENDLESS, PATIENCE, Service, eventually, free_port, ok, planted
+
+COMMAND = [sys.executable, "-m", "service", "fit"]
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("RMFNL_")}
+SETTINGS = ["--rank", "4", "--no-biases", "--clip", "-1,9", "--rating-column", "4"]
+
+
+def fit(*arguments, stdin=b"", **variables):
+    command = [*COMMAND, *map(str, arguments)]
+    done = subprocess.run(
+        command, input=stdin, env=ENVIRONMENT | variables, capture_output=True, timeout=PATIENCE
+    )
+    return done.returncode, done.stdout.decode(), done.stderr.decode()
+
+
+def succeeded(*arguments, **options):
+    status, output, errors = fit(*arguments, "--json", **options)
+    assert (status, errors) == (0, "")
+    return json.loads(output)
+
+
+@pytest.fixture
+def failed(monkeypatch):
+    """The message with which the command exits, run in this process to save its start-up."""
+
+    def run(*arguments, stdin=b"", **variables):
+        monkeypatch.setattr(sys, "argv", ["rmfnl", "fit", *map(str, arguments)])
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
+        with (
+            mock.patch.dict(os.environ, ENVIRONMENT | variables, clear=True),
+            pytest.raises(SystemExit, match=r"^Error: [^\n]+$") as caught,
+        ):
+            main()
+        return caught.value.code
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fit")
+    lines = [f"{user}\t{item}\t{rating}\t{rating}\n" for user, item, rating in planted()]
+    (folder / "ratings.gz").write_bytes(gzip.compress("".join(set(lines) - set(lines[::10])).encode()))
+    (folder / "holdout").write_text("".join(lines[::10]))
+    return folder / "ratings.gz", folder / "holdout"
+
+
+def test_every_setting_has_a_flag():
+    flags = {flag for option in get_command(app).commands["fit"].params for flag in option.opts}
+    assert {"--" + name.replace("_", "-") for name in JobSettings.model_fields} <= flags
+
+
+def test_other_commands_do_not_load_the_reader():
+    code = "import sys, service.cli; sys.exit(sorted({'pyarrow', 'fastapi'} & set(sys.modules)) or None)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.end_to_end
+def test_a_fit_here_equals_one_through_a_service(service, files, tmp_path):
+    common = [files[0], "--holdout", files[1], *SETTINGS, "--name", "cli"]
+    here = succeeded(*common, "--out", tmp_path / "here.npz")
+    there = succeeded(*common, "--out", tmp_path / "there.npz", "--url", service.url, "--publish", "from-cli")
+    assert here["settings"] == {"rank": 4, "biases": False, "clip": [-1, 9], "rating_column": 4}
+    assert here["result"]["holdout"]["rmse"] < 0.2
+    for job in (here, there):
+        del job["result"]["fit_seconds"]
+    assert all(here[field] == there[field] for field in ("name", "data", "settings", "result"))
+    with np.load(tmp_path / "here.npz") as first, np.load(tmp_path / "there.npz") as second:
+        np.testing.assert_equal(dict(first), dict(second))
+    assert {path.name for path in tmp_path.iterdir()} == {"here.npz", "there.npz"}
+    assert service.get("/models/from-cli")["job"] == there["id"]
+    assert succeeded(files[0], "--url", service.url, "--warm-start", "from-cli")["status"] == "succeeded"
+    ok(service.client.delete("/models/from-cli"))
+
+
+def test_a_summary_and_warnings_from_standard_input():
+    status, output, errors = fit("-", "--rank", "9", stdin=b"who,what,\x1b[2J\na,x,1\na,x,2\nb,y,3\nb,x,NA\n")
+    assert status == 0
+    assert "2 by 2 users of 2 items; 1 repeated; 1 skipped as blank" in output
+    assert "delimiter=comma" in output
+    assert errors.count("Warning: ") == 2
+    assert "\x1b" not in output + errors
+
+
+def test_a_terminal_gets_a_progress_bar(files):
+    ours, theirs = pty.openpty()
+    environment = ENVIRONMENT | {"TERM": "xterm", "COLUMNS": "120"}
+    screen = io.BytesIO()
+    with subprocess.Popen([*COMMAND, files[0]], stdout=subprocess.DEVNULL, stderr=theirs, env=environment):
+        os.close(theirs)
+        with suppress(OSError):  # Linux's way of saying that the other end is closed.
+            screen.writelines(iter(lambda: os.read(ours, 4096), b""))
+    os.close(ours)
+    assert re.search(r"━.*fit: iteration \d+", screen.getvalue().decode())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["missing.csv"], "missing.csv: No such file"),
+        (["-"], "Line 2: the rating 'good'"),
+        (["-", "--rank", "many"], "setting rank"),
+        (["-", "--publish", "shop"], "need --url"),
+        (["-", "--out", "/missing/model.npz"], "Cannot write"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, cause, failed):
+    assert cause in failed(*arguments, stdin=b"a,x,1\nb,x,good\n")
+
+
+def test_the_input_is_never_overwritten(files, failed):
+    assert "must not be an input" in failed(files[0], "--out", files[0])
+
+
+def test_limits_come_from_the_environment(files, failed):
+    assert "max_ratings" in failed(files[0], RMFNL_MAX_RATINGS="10")
+
+
+def test_a_service_that_is_not_there(files, failed):
+    assert "Cannot reach" in failed(files[0], "--url", f"127.0.0.1:{free_port()}")
+
+
+@pytest.mark.end_to_end
+def test_keys_refusals_a_restart_and_an_interrupt(files, tmp_path, failed):
+    with Service(tmp_path, env={"RMFNL_API_KEY": "full", "RMFNL_READ_KEY": "read"}) as service:
+        assert "RMFNL_API_KEY" in failed(files[0], "--url", service.url)
+        assert "only read" in failed(files[0], "--url", service.url, "--api-key", "read")
+        assert "Line 2" in failed("-", "--url", service.url, stdin=b"a,x,1\nb,x,?\n", RMFNL_API_KEY="full")
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in ENDLESS.items()]
+        command = [*COMMAND, files[0], "--url", service.url, "--api-key", "full", *flags]
+        with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                (job,) = eventually(lambda: service.get("/jobs", status="running")["jobs"])
+                service.stop()
+                service.start()
+                process.send_signal(signal.SIGINT)
+                errors = process.communicate(timeout=PATIENCE)[1]
+            finally:
+                process.kill()
+        assert (process.returncode, errors.strip()) == (130, f"Canceled job {job['id']}.")
+        assert service.wait(job["id"])["status"] == "canceled"

@@ -1,0 +1,152 @@
+"""Seeded properties: what was written is read back, and nothing but InputError escapes."""
+
+import csv
+import gzip
+import io
+import json
+import random
+import zipfile
+from unittest import mock
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from service.reading import json_spans
+from service.reading.splitting import Splitter
+from service.reading.text import Block
+from solver import InputError
+from tests.service.reading.samples import COLUMNS, ROWS, cells, read, table
+from tests.service.reading.test_formats import FILES
+
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=80)
+ids = st.text(st.characters(codec="utf-8", exclude_characters="\0\1\r"), min_size=1, max_size=6).filter(
+    lambda text: text == text.strip()
+)
+rows = st.lists(st.tuples(ids, ids, st.floats(-1e6, 1e6)), min_size=1, max_size=8)
+anything = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters(), max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=4)
+        | st.dictionaries(st.sampled_from([*COLUMNS, "ratings", "holdout", "settings", "name"]), inner)
+    ),
+    max_leaves=12,
+)
+SEEDS = FILES | {
+    "semicolons": table('"User";Item;Rating', '"{u}";{i};{comma}', "\r\n").encode(),
+    "spaces": table("", "{u} {i}  {r}").encode(),
+    "utf-16": table().encode("utf-16"),
+    "gzip": gzip.compress(table().encode()),
+    "submission": json.dumps(
+        {"ratings": ROWS[:5], "holdout": COLUMNS, "settings": {"header": True}}
+    ).encode(),
+    "array": b"%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2\n3\n",
+}
+TOKENS = [
+    b'"',
+    b"\n",
+    b"\r",
+    b",",
+    b";",
+    b"::",
+    b" ",
+    b"\0",
+    b"\xff",
+    b"\\",
+    b"[",
+    b"}",
+    b"-",
+    b"9" * 30,
+    b"",
+]
+
+
+def read_or_refuse(content, **options):
+    try:
+        upload = read(content, **options)
+    except InputError as error:
+        str(error).encode()
+    else:
+        json.dumps([upload.reading, upload.warnings], ensure_ascii=False).encode()
+
+
+def damaged(content, chance):
+    for _ in range(chance.randint(1, 3)):
+        at = chance.randrange(min(len(content), chance.choice([60, len(content)])) + 1)
+        token = chance.choice(TOKENS) if chance.random() < 0.6 else chance.randbytes(1)
+        content = content[:at] + token + content[at + chance.choice([0, len(token), len(token), 9]) :]
+    return content
+
+
+def damaged_inside(content, chance):
+    """Damage a member of a zip archive, and leave its checksum right."""
+    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(file := io.BytesIO(), "w") as copy:
+        victim = chance.choice(source.namelist())
+        for name in source.namelist():
+            copy.writestr(name, damaged(source.read(name), chance) if name == victim else source.read(name))
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("kind", SEEDS)
+def test_damaged_files_are_read_or_refused(kind):
+    chance = random.Random(kind)
+    for attempt in range(120):
+        damage = damaged_inside if kind in ("xlsx", "npz") and attempt % 2 else damaged
+        content = damage(SEEDS[kind], chance)
+        read_or_refuse(content, holdout=content if attempt % 3 == 0 else None)
+
+
+@seeded
+@given(
+    st.text('ab1.,;\t :"\n#é', max_size=30),
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "header": st.booleans(),
+            "rating_column": st.sampled_from([1, 4, "a"]),
+            "user_column": st.sampled_from([2, "b"]),
+            "decimal": st.just("comma"),
+            "encoding": st.sampled_from(["utf-16", "ascii", "cp932"]),
+        },
+    ),
+)
+def test_any_text_is_read_or_refused(text, options):
+    read_or_refuse(text, **options)
+    read_or_refuse("a,b,1,1\n", holdout=text, **options)
+
+
+@seeded
+@given(anything)
+def test_any_json_is_read_or_refused(value):
+    for body in (value, {"ratings": value}, {"ratings": [value]}, {"ratings": ROWS[:1], "holdout": value}):
+        read_or_refuse(json.dumps(body))
+
+
+@seeded
+@given(rows, st.sampled_from(",;\t|"), st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
+def test_what_the_csv_module_writes_is_read_back(rows, delimiter, quoting):
+    writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting)
+    writer.writerows([COLUMNS, *rows])
+    assert cells(read(text.getvalue(), decimal="point")) == {(u, i): rating for u, i, rating in rows}
+
+
+@seeded
+@given(rows, st.integers(2, 40), st.booleans())
+def test_json_is_read_back_wherever_it_is_cut(rows, window, escaped):
+    with mock.patch.object(json_spans, "WINDOW_BYTES", window):
+        upload = read(json.dumps({"ratings": rows}, ensure_ascii=escaped))
+    assert cells(upload) == {(user, item): rating for user, item, rating in rows}
+
+
+@pytest.mark.parametrize(("name", "mark"), [("comma", ","), ("tab", "\t"), ("::", "::"), ("space", " ")])
+def test_arrow_splits_as_the_csv_module_does_or_not_at_all(name, mark):
+    chance, splitter, agreed = random.Random(0), Splitter(name), 0
+    pieces = ["a", "a", "a", "é", '"a"', '"a"', f'"a{mark}\n"', '""', '"', " ", "\t", "\xa0", "\n", "\1", ":"]
+    for _ in range(1500):
+        fields = ["".join(chance.choices(pieces, k=chance.choice([1, 1, 1, 2]))) for _ in range(4)]
+        block = Block(1, "{}{mark}{}\n{}{mark}{}\n".format(*fields, mark=mark).encode())
+        if columns := splitter.columns(block, 2, [0, 1]):
+            found = list(map(list, zip(*(column.to_pylist() for column in columns), strict=True)))
+            assert found == [row.cells for row in splitter.rows(block)], block
+            agreed += 1
+    assert agreed > 20
