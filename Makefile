@@ -11,7 +11,7 @@ serve: .venv/service
 	$(BIN)/rmfnl serve
 
 # make test ARGS="tests/solver -k warm"
-test: .venv/checks .venv/kernels
+test: .venv/checks
 	$(BIN)/pytest $(ARGS)
 
 lint: .venv/checks
@@ -39,8 +39,3 @@ $(BIN)/pip:
 .venv/checks: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[test,lint]'
 	touch $@ .venv/service
-
-# numba's cache notices a change in a kernel's own file, but not in the helpers that it inlines.
-.venv/kernels: $(wildcard solver/kernels/*.py) solver/compiling.py | $(BIN)/pip
-	find solver service -name '*.nb[ic]' -delete
-	touch $@
