@@ -19,14 +19,14 @@ from service import dashboard
 from service.backend import Backend
 from service.config import ServiceConfig
 from service.reading import upload
-from service.routes import jobs, names, operations, predictions, rankings, results
+from service.routes import campaigns, jobs, names, operations, predictions, rankings, results
 from service.schema import openapi
 from service.web import access, metrics, problems
 from service.web.connection import Connection
 from solver.queries import warm_up_queries
 
 # Routes are tried in this order, so the busiest come first.
-_ROUTERS = (predictions, rankings, jobs, results, names, operations, dashboard)
+_ROUTERS = (predictions, rankings, jobs, results, campaigns, names, operations, dashboard)
 _GRACE_SECONDS = 4
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import count
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from solver.campaigns.search import Findings, find_campaigns
 from solver.data.ratings import Holdout, Ratings
 from solver.errors import FitError, InputError
 from solver.kernels.arrays import Floats
@@ -15,8 +17,12 @@ from solver.kernels.threads import Pool, available_threads
 from solver.methods.planning import highest_rank, review
 from solver.methods.registry import method_for
 from solver.model.model import Model, Score
+from solver.model.quality import Baselines, Quality
 from solver.objective.problem import Point
+from solver.objective.stage import Stage
+from solver.objective.trial import FEWEST_RATINGS, Split, Trial
 from solver.optimize.run import Run, Solution, StopReason, TracePoint
+from solver.relevance.fitting import Earlier, Fitted, fit_relevance
 from solver.settings import Settings
 
 
@@ -33,6 +39,7 @@ class Fit:
     seconds: float
     holdout: Score | None
     warnings: list[str]
+    quality: Quality | None = None
 
 
 def fit(
@@ -64,8 +71,39 @@ def fit(
         np.errstate(all="ignore"),
     ):
         run = Run(ratings, settings, pool, holdout=holdout, warm_start=warm_start, on_progress=on_progress)
+        default = settings.method in (None, "rmfnl")
+        chosen = settings.filled(campaigns="discount" if default else "off", relevance=default)
+        found = Findings(None, None, [])
+        if chosen.campaigns != "off":
+            found = find_campaigns(ratings, chosen, _stage(run, "campaigns"))
+        if chosen.campaigns == "discount" and found.discounted is not None:
+            run.ratings = ratings.select(~found.discounted)
+        quality, lists = None, Fitted(None, {}, None, None, [])
+        if chosen.relevance:
+            old = warm_start
+            earlier = Earlier(old.relevance, old.settings, old.ratings) if old and old.relevance else None
+            trial = None if earlier else _trial(run, settings)
+            stage = _stage(run, "relevance")
+            lists = fit_relevance(run.ratings, chosen, stage, trial=trial, earlier=earlier)
+            warnings += lists.warnings
+            if trial:
+                held = trial.split.random
+                errors = trial.predictor.predict(held.user_numbers(), held.item_numbers) - held.values
+                biases = trial.predictor._replace(user_factors=0 * trial.predictor.user_factors)
+                plain = biases.predict(held.user_numbers(), held.item_numbers) - held.values
+                baselines = Baselines(float(held.values.std()), float(plain.std()), lists.popular_ndcg)
+                rmse = float(np.sqrt(np.mean(errors**2)))
+                quality = Quality(len(held), rmse, float(np.abs(errors).mean()), baselines, lists.ndcg)
         solution = method_for(settings).solve(run)
-        model, outcome, seconds = _model(run, solution), solution.outcome, run.seconds
+        model, outcome = _model(run, solution), solution.outcome
+        if run.ratings is not ratings and found.discounted is not None:
+            trust = np.zeros(len(ratings), np.float32)
+            trust[~found.discounted] = model.weights
+            model = replace(model, ratings=ratings, weights=trust)
+        model = replace(model, campaigns=found.report)
+        warnings += found.warnings
+        model = replace(model, relevance=lists.relevance, settings=model.settings.filled(**lists.settings))
+        seconds = run.seconds
     return Fit(
         model=model,
         settings=model.settings,
@@ -76,7 +114,23 @@ def fit(
         seconds=seconds,
         holdout=None if holdout is None else model.score(holdout),
         warnings=warnings + run.warnings,
+        quality=quality,
     )
+
+
+def _stage(run: Run, name: str) -> Stage:
+    steps = count()
+    return Stage(
+        run.pool, run.settings.seed or 0, lambda value: run.record(name, next(steps), value), run.has_spent
+    )
+
+
+def _trial(run: Run, settings: Settings) -> Trial | None:
+    if len(run.ratings) < FEWEST_RATINGS:
+        return None
+    split = Split.of(run.ratings, settings.seed or 0)
+    part = Run(split.training, settings, run.pool)
+    return Trial(split, _model(part, method_for(settings).solve(part)).predictor)
 
 
 @cache

@@ -11,20 +11,25 @@ from typing import Any
 
 import numpy as np
 
+from solver.campaigns.report import Report
 from solver.data.ids import Ids
+from solver.data.items import Description, ItemTable
 from solver.data.ratings import Holdout, Ratings
 from solver.kernels.arrays import Array
 from solver.model.model import Model
 from solver.objective.losses import Loss
 from solver.objective.objective import Objective
+from solver.relevance.relevance import Relevance
 from solver.settings import Settings
 
 Fields = Mapping[str, Any]
 Arrays = Mapping[str, Array]
 
 _RATINGS = ("starts", "item_numbers", "values")
+_EXTRAS = ("times", "weights")
 _HOLDOUT = ("user_numbers", "item_numbers", "values")
 _MODEL = ("weights", "user_biases", "item_biases", "user_factors", "item_factors")
+_PARTS: dict[str, Any] = {"relevance": Relevance, "campaigns": Report}
 
 
 def pack(value: Ratings | Holdout | Model) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -37,16 +42,28 @@ def pack(value: Ratings | Holdout | Model) -> tuple[dict[str, Any], dict[str, Ar
             "objective": asdict(value.objective),
             "settings": value.settings.given(),
         }
+        for name in _PARTS:
+            if (part := getattr(value, name)) is not None:
+                fields[name], own = part.pack()
+                arrays |= {f"{name}.{key}": array for key, array in own.items()}
         return fields, arrays | {name: getattr(value, name) for name in _MODEL}
     arrays = _pack_ids("user", value.users) | _pack_ids("item", value.items)
     if isinstance(value, Ratings):
-        return {"duplicates": value.duplicates}, arrays | {name: getattr(value, name) for name in _RATINGS}
+        extras = {f"rating_{name}": getattr(value, name) for name in _EXTRAS}
+        arrays |= {name: array for name, array in extras.items() if array is not None}
+        fields = {"duplicates": value.duplicates}
+        if value.item_table is not None:
+            fields["item_table"] = value.item_table.descriptions
+        return fields, arrays | {name: getattr(value, name) for name in _RATINGS}
     return {}, arrays | {name: getattr(value, name) for name in _HOLDOUT}
 
 
 def unpack_ratings(fields: Fields, arrays: Arrays) -> Ratings:
     """Rebuild packed ratings."""
-    cells = {name: arrays[name] for name in _RATINGS}
+    cells: dict[str, Any] = {name: arrays[name] for name in _RATINGS}
+    cells |= {name: arrays.get(f"rating_{name}") for name in _EXTRAS}
+    if table := fields.get("item_table"):
+        cells["item_table"] = ItemTable(tuple(Description(title, tuple(tags)) for title, tags in table))
     return Ratings(_ids("user", arrays), _ids("item", arrays), duplicates=fields["duplicates"], **cells)
 
 
@@ -58,14 +75,21 @@ def unpack_holdout(fields: Fields, arrays: Arrays) -> Holdout:
 def unpack_model(fields: Fields, arrays: Arrays) -> Model:
     """Rebuild a packed model."""
     objective = fields["objective"]
+    own: dict[str, Any] = {name: arrays[name] for name in _MODEL}
     return Model(
         ratings=unpack_ratings(fields, arrays),
         objective=Objective(**objective | {"loss": Loss(**objective["loss"])}),
         settings=Settings.model_validate(fields["settings"]),
         offset=float(fields["offset"]),
         clip=fields["clip"] and tuple(fields["clip"]),
-        **{name: arrays[name] for name in _MODEL},
+        **own,
+        **{name: _unpack_part(name, fields, arrays) for name in _PARTS if name in fields},
     )
+
+
+def _unpack_part(name: str, fields: Fields, arrays: Arrays) -> Any:
+    own = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"{name}.")}
+    return _PARTS[name].unpack(fields[name], own)
 
 
 def _pack_ids(side: str, ids: Ids) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from worker.errors import DamagedFile, NotFound, StorageFull, Unavailable
 from worker.jobs import Jobs, Trace, solver_settings
 from worker.ledger import data_key, output_key
 from worker.logs import configure_logging
-from worker.records import HoldoutScore, Progress, Record, Result, TracePoint
+from worker.records import HoldoutScore, Progress, Quality, Record, Result, TracePoint
 from worker.storage import formats
 from worker.system import cpu_quota
 
@@ -135,6 +135,7 @@ class Attempt:
             stop_reason=fit.stop_reason,
             fit_seconds=fit.seconds,
             holdout=fit.holdout and HoldoutScore.model_validate(fit.holdout, from_attributes=True),
+            quality=Quality.model_validate(fit.quality, from_attributes=True) if fit.quality else None,
         )
 
 

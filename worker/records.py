@@ -63,6 +63,24 @@ class HoldoutScore(_Part):
     mae: float | None
 
 
+class Baselines(_Part):
+    """The same measures for models that anyone could make."""
+
+    constant_rmse: float = Field(description="The RMSE of predicting the mean rating.")
+    biases_rmse: float = Field(description="The RMSE of user and item biases alone.")
+    popular_ndcg: float | None = Field(default=None, description="The NDCG@10 of the bestseller list.")
+
+
+class Quality(_Part):
+    """How a trial fit did on submitted ratings that it did not see."""
+
+    count: int
+    rmse: float
+    mae: float
+    ndcg: float | None = Field(default=None, description="The NDCG@10 of lists by relevance.")
+    baselines: Baselines
+
+
 class Result(_Part):
     """How a successful fit went."""
 
@@ -72,6 +90,7 @@ class Result(_Part):
     stop_reason: str
     fit_seconds: float
     holdout: HoldoutScore | None = None
+    quality: Quality | None = None
 
 
 class Job(_Part):

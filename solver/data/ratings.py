@@ -1,7 +1,7 @@
 """The solver's input: ratings to learn from, and held-out pairs to score."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
@@ -9,11 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solver.data.ids import Id, Ids, in_order, number_column
+from solver.data.items import Description, ItemTable
 from solver.errors import InputError
-from solver.kernels.arrays import Array, Doubles, Numbers, Offsets, frozen
+from solver.kernels.arrays import Array, Doubles, Floats, Numbers, Offsets, frozen
 from solver.kernels.compiling import kernel
 
-Duplicates = Literal["last", "mean", "error"]
+Duplicates = Literal["last", "latest", "mean", "error"]
+HEAVIEST = 1_000_000
+
+_ARRAYS = {
+    "starts": np.int64,
+    "item_numbers": np.int32,
+    "values": np.float64,
+    "times": np.float64,
+    "weights": np.float32,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +31,10 @@ class Ratings:
     """Observed cells in compressed rows: user u's are `starts[u]:starts[u + 1]`, in item order.
 
     Ids and cells are sorted, so the order of the caller's rows never changes a model.
-    Build one with `from_columns` or `from_sparse`.
+    Build one with `from_columns` or `from_sparse`. A user or an item may have no cells.
+
+    `times` are epoch seconds, NaN where a rating has none. A weight of 1 is an ordinary rating.
+    `later_dropped` counts the repeated pairs of which `duplicates="last"` kept an earlier rating.
     """
 
     users: Ids
@@ -30,19 +43,40 @@ class Ratings:
     item_numbers: Numbers
     values: Doubles
     duplicates: int = 0
+    times: Doubles | None = None
+    weights: Floats | None = None
+    item_table: ItemTable | None = None
+    later_dropped: int = 0
 
     def __post_init__(self) -> None:
-        for name, dtype in (("starts", np.int64), ("item_numbers", np.int32), ("values", np.float64)):
-            object.__setattr__(self, name, frozen(getattr(self, name), dtype))
+        for name, dtype in _ARRAYS.items():
+            if (array := getattr(self, name)) is not None:
+                object.__setattr__(self, name, frozen(array, dtype))
 
     @classmethod
     def from_columns(
-        cls, users: Iterable[Id], items: Iterable[Id], values: ArrayLike, *, duplicates: Duplicates = "last"
+        cls,
+        users: Iterable[Id],
+        items: Iterable[Id],
+        values: ArrayLike,
+        *,
+        duplicates: Duplicates = "last",
+        times: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Self:
-        """Read three columns of equal length. Ids are text or integers."""
+        """Read columns of equal length. Ids are text or integers, and times are epoch seconds."""
         user_ids, user_numbers = number_column(users, "user")
         item_ids, item_numbers = number_column(items, "item")
-        return cls.from_numbers(user_ids, item_ids, user_numbers, item_numbers, values, duplicates=duplicates)
+        return cls.from_numbers(
+            user_ids,
+            item_ids,
+            user_numbers,
+            item_numbers,
+            values,
+            duplicates=duplicates,
+            times=times,
+            weights=weights,
+        )
 
     @classmethod
     def from_sparse(cls, matrix: Any, *, duplicates: Duplicates = "last") -> Self:
@@ -60,29 +94,88 @@ class Ratings:
         values: ArrayLike,
         *,
         duplicates: Duplicates = "last",
+        times: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Self:
         """Read dictionary-encoded columns. The dictionaries may hold unused or repeated ids."""
         if duplicates not in get_args(Duplicates):
-            raise InputError(f"duplicates must be last, mean or error, not {duplicates!r}.")
+            raise InputError(f"duplicates must be last, latest, mean or error, not {duplicates!r}.")
         rows, columns, ratings = _checked(user_ids, item_ids, user_numbers, item_numbers, values)
         if not len(ratings):
             raise InputError("There are no ratings.")
         _refuse_ratings(~np.isfinite(ratings), ratings)
+        times, weights = _checked_extras(len(ratings), times, weights, duplicates)
         users, user_map, starts = _renumber(user_ids, rows)
         items, item_map, item_starts = _renumber(item_ids, columns)
         cell_items, cell_values = np.empty(len(rows), np.int32), np.empty(len(rows))
         spare = np.empty_like(cell_items), np.empty_like(cell_values)
+        plain = times is None and weights is None
+        # With more columns than the ratings to move, the sort carries the rows' positions instead.
+        carried = ratings if plain else frozen(np.arange(len(rows)), np.float64)
         _sort(
-            rows, columns, ratings, user_map, item_map, starts, item_starts, cell_items, cell_values, *spare
+            rows, columns, carried, user_map, item_map, starts, item_starts, cell_items, cell_values, *spare
         )
-        kept = _merge_repeats(starts, cell_items, cell_values, duplicates == "mean")
-        if kept < len(rows) and duplicates == "error":
+        del spare, carried
+        if plain:
+            kept = _merge_repeats(starts, cell_items, cell_values, duplicates == "mean")
+            result = cls(users, items, starts, cell_items[:kept], cell_values[:kept], len(rows) - kept)
+        else:
+            order = cell_values.astype(np.intp)
+            extras = {"times": _taken(times, order), "weights": _taken(weights, order)}
+            result = cls(users, items, starts, cell_items, ratings[order], **extras)._merged(duplicates)
+        if result.duplicates and duplicates == "error":
             first, second = _first_repeat(user_map[rows].astype(np.int64) * len(items) + item_map[columns])
             raise InputError(
                 f"Ratings {first + 1} and {second + 1} are both for user {user_ids[rows[first]]!r} and item "
                 f"{item_ids[columns[first]]!r}; set duplicates to last or mean to accept that."
             )
-        return cls(users, items, starts, cell_items[:kept], cell_values[:kept], len(rows) - kept)
+        return result
+
+    def _merged(self, duplicates: Duplicates) -> Self:
+        """Keep one cell of each repeated pair. Repeats are neighbours, in the caller's order."""
+        first = np.append(True, self.item_numbers[1:] != self.item_numbers[:-1])
+        first[self.starts[:-1]] = True
+        if first.all():
+            return self
+        heads = np.flatnonzero(first)
+        sizes = np.diff(heads, append=len(self))
+        last = latest = heads + sizes - 1
+        if self.times is not None:
+            times = np.nan_to_num(self.times, nan=-np.inf)
+            newest = times == np.repeat(np.maximum.reduceat(times, heads), sizes)
+            latest = np.maximum.reduceat(np.where(newest, np.arange(len(self)), 0), heads)
+        chosen = np.zeros(len(self), bool)
+        chosen[last if duplicates == "last" else latest] = True
+        merged = replace(self.select(chosen), duplicates=len(self) - len(heads))
+        if duplicates != "mean":
+            return replace(merged, later_dropped=int(np.count_nonzero(~chosen[latest])))
+        weights = np.ones(len(self)) if self.weights is None else self.weights + np.float64(1e-300)
+        totals = np.add.reduceat(weights, heads)
+        values = np.add.reduceat(self.values * (weights / np.repeat(totals, sizes)), heads)
+        means = None if self.weights is None else (totals / sizes).astype(np.float32)
+        return replace(merged, values=values, weights=means)
+
+    def select(self, cells: Array) -> Self:
+        """Return the cells that a mask picks. Users and items keep their numbers, even with no cells left."""
+        return replace(
+            self,
+            starts=_count_before(frozen(cells, np.bool_), self.starts),
+            item_numbers=self.item_numbers[cells],
+            values=self.values[cells],
+            times=_taken(self.times, cells),
+            weights=_taken(self.weights, cells),
+        )
+
+    def with_items(self, described: Mapping[str, Description]) -> Self:
+        """Return the ratings with an item table. Described items that nobody has rated join `items`."""
+        items = in_order([*self.items, *described])
+        numbers = self.item_numbers if items == self.items else items.numbers(self.items)[self.item_numbers]
+        return replace(self, items=items, item_numbers=numbers, item_table=ItemTable.of(items, described))
+
+    @cached_property
+    def all_equal(self) -> bool:
+        """Whether this is a log of choices: its values say nothing about liking."""
+        return not len(self) or bool(self.values.min() == self.values.max())
 
     @cached_property
     def user_counts(self) -> Offsets:
@@ -165,6 +258,46 @@ def _checked(
     return rows, columns, ratings
 
 
+def _checked_extras(
+    count: int, times: ArrayLike | None, weights: ArrayLike | None, duplicates: Duplicates
+) -> tuple[Array | None, Array | None]:
+    times, weights = _checked_column(count, times, "time"), _checked_column(count, weights, "weight")
+    if times is not None and np.isinf(times).any():
+        raise InputError(f"The time in row {np.isinf(times).argmax() + 1} is infinite.")
+    if times is not None and np.isnan(times).all():
+        times = None
+    if duplicates == "latest" and times is None:
+        raise InputError("duplicates=latest needs the ratings' times; name their column with time_column.")
+    if weights is not None:
+        if (bad := ~((weights >= 0) & (weights <= HEAVIEST))).any():
+            row = int(bad.argmax())
+            raise InputError(
+                f"The weight in row {row + 1} is {weights[row]}, but must be between 0 and {HEAVIEST:,}."
+            )
+        if not weights.any():
+            raise InputError("Every weight is 0, so there is nothing to fit.")
+    return times, weights
+
+
+def _checked_column(count: int, column: ArrayLike | None, name: str) -> Doubles | None:
+    if column is None:
+        return None
+    try:
+        array = np.asarray(column)
+        if array.dtype.kind == "M":
+            array = (array - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        array = frozen(array, np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"Each {name} must be a number: {error}.") from None
+    if array.shape != (count,):
+        raise InputError(f"There are {count} ratings, but the {name}s have the shape {array.shape}.")
+    return array
+
+
+def _taken(column: Array | None, cells: Array) -> Any:
+    return None if column is None else column[cells]
+
+
 def _refuse_ratings(bad: Array, ratings: Doubles) -> None:
     if bad.any():
         row = int(bad.argmax())
@@ -197,6 +330,15 @@ def count_numbers(numbers: Numbers, size: int) -> Offsets:
     counts = np.zeros(size, np.int64)
     for number in numbers:
         counts[number] += 1
+    return counts
+
+
+@kernel
+def _count_before(mask: Array, places: Offsets) -> Offsets:
+    """Return how many of the mask's entries are true before each place. Places rise from 0."""
+    counts = np.zeros(len(places), np.int64)
+    for n in range(1, len(places)):
+        counts[n] = counts[n - 1] + np.count_nonzero(mask[places[n - 1] : places[n]])
     return counts
 
 

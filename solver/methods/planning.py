@@ -6,6 +6,8 @@ from solver.kernels.arrays import LANES
 from solver.methods.papers import factorization, projection, schatten
 from solver.methods.registry import method_for
 from solver.settings import MAX_RANK, Settings
+from solver.settings.campaigns import CampaignSettings
+from solver.settings.relevance import RelevanceSettings
 
 _BASE_BYTES = 300 * 2**20
 _BYTES_PER_RATING = 56
@@ -19,6 +21,7 @@ _FACTOR_COPIES = 6
 def review(settings: Settings, ratings: Ratings, *, warm_start: bool = False) -> list[str]:
     """Refuse settings that do not apply, and return warnings about those that will be changed."""
     given = settings.given().keys() | ({"warm_start"} if warm_start else set())
+    given -= {*CampaignSettings.model_fields, *RelevanceSettings.model_fields}  # Every method takes these.
     if unusable := sorted(given - method_for(settings).settings):
         raise InputError(f"The setting {unusable[0]} does not apply to method {settings.method or 'rmfnl'}.")
     if settings.method == "robust-nmf" and settings.nonnegative is False:

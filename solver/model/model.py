@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from solver.campaigns.report import Report
 from solver.data.ids import Id, Ids
 from solver.data.ratings import Holdout, Ratings
 from solver.errors import InputError
 from solver.kernels.arrays import Doubles, Floats, Numbers, frozen
-from solver.kernels.compiling import kernel
 from solver.objective.objective import Objective
+from solver.objective.predictor import Predictor, predict_one
+from solver.relevance.relevance import Relevance
 from solver.settings import Settings
 
 
@@ -38,7 +41,8 @@ class Score(NamedTuple):
 class Model:
     """prediction = clip(offset + user bias + item bias + user factors · item factors), in the caller's units.
 
-    `weights` tells how far the fit trusted each of `ratings`, from 0 (ignored) to 1.
+    `weights` tells how far the fit trusted each of `ratings`, from 0 (ignored) to 1. `relevance` and
+    `campaigns` are None if the settings turned them off, or the model was stored without them.
     """
 
     ratings: Ratings
@@ -51,6 +55,8 @@ class Model:
     item_biases: Doubles
     user_factors: Floats
     item_factors: Floats
+    relevance: Relevance | None = None
+    campaigns: Report | None = None
 
     def __post_init__(self) -> None:
         for name in ("user_biases", "item_biases"):
@@ -77,14 +83,18 @@ class Model:
     def nbytes(self) -> int:
         """An estimate of the memory that the model holds or maps."""
         parts = (*vars(self).values(), *vars(self.ratings).values())
-        return sum(part.nbytes for part in parts if isinstance(part, np.ndarray | Ids))
+        return sum(getattr(part, "nbytes", 0) for part in parts)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The offset, biases and factors."""
+        biases = self.user_biases, self.item_biases
+        return Predictor.of(self.offset, biases, (self.user_factors, self.item_factors))
 
     def predict(self, user: Id, item: Id) -> Prediction:
         """Predict one rating."""
         row, column = self.users.number(user), self.items.number(item)
-        value = _predict_one(
-            row, column, self.offset, self.user_biases, self.item_biases, self.user_factors, self.item_factors
-        )
+        value = predict_one(row, column, *self.predictor)
         if self.clip:
             value = min(max(value, self.clip[0]), self.clip[1])
         return Prediction(str(user), str(item), value, row >= 0, column >= 0)
@@ -100,15 +110,7 @@ class Model:
             raise InputError(f"There are {len(rows)} users but {len(columns)} items to predict for.")
         if rows.max(initial=-1) >= len(self.users) or columns.max(initial=-1) >= len(self.items):
             raise InputError("A user or item number is beyond the model's last.")
-        values = predict_pairs(
-            rows,
-            columns,
-            self.offset,
-            self.user_biases,
-            self.item_biases,
-            self.user_factors,
-            self.item_factors,
-        )
+        values = self.predictor.predict(rows, columns)
         return values.clip(*self.clip, out=values) if self.clip else values
 
     def score(self, holdout: Holdout) -> Score:
@@ -137,39 +139,3 @@ def score_predictions(predictions: Doubles, values: Doubles) -> Score:
     unit = float(sizes.max()) or 1.0
     sizes /= unit
     return Score(len(sizes), unit * float(np.sqrt(np.mean(sizes * sizes))), unit * float(sizes.mean()))
-
-
-@kernel
-def _predict_one(
-    row: int,
-    column: int,
-    offset: float,
-    user_biases: Doubles,
-    item_biases: Doubles,
-    user_factors: Floats,
-    item_factors: Floats,
-) -> float:
-    product = 0.0
-    if row >= 0 and column >= 0:
-        for k in range(user_factors.shape[1]):
-            product += np.float64(user_factors[row, k]) * item_factors[column, k]
-    biases = (user_biases[row] if row >= 0 else 0.0) + (item_biases[column] if column >= 0 else 0.0)
-    return offset + (biases + product)
-
-
-@kernel
-def predict_pairs(
-    rows: Numbers,
-    columns: Numbers,
-    offset: float,
-    user_biases: Doubles,
-    item_biases: Doubles,
-    user_factors: Floats,
-    item_factors: Floats,
-) -> Doubles:
-    """Return unclipped predictions; -1 is an unknown id."""
-    values = np.empty(len(rows))
-    for pair in range(len(rows)):
-        row, column = rows[pair], columns[pair]
-        values[pair] = _predict_one(row, column, offset, user_biases, item_biases, user_factors, item_factors)
-    return values

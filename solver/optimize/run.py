@@ -5,15 +5,13 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from solver.data.ratings import Holdout, Ratings
 from solver.data.units import Units
 from solver.errors import FitError
-from solver.kernels.arrays import frozen
 from solver.kernels.threads import Pool
-from solver.model.model import Model, predict_pairs, rated_pairs, score_predictions
+from solver.model.model import Model, rated_pairs, score_predictions
 from solver.objective.factors import Factors
+from solver.objective.predictor import Predictor
 from solver.objective.problem import Iterate, Problem
 from solver.settings import Settings
 
@@ -125,9 +123,9 @@ class Run:
         if self._pairs is None:
             return None
         rows, columns, values = self._pairs
-        biases = frozen(factors.user_biases, np.float64), frozen(factors.item_biases, np.float64)
-        matrices = frozen(factors.users, np.float32), frozen(factors.items, np.float32)
-        found = units.centre + units.scale * predict_pairs(rows, columns, factors.offset, *biases, *matrices)
+        biases = factors.user_biases, factors.item_biases
+        predictor = Predictor.of(factors.offset, biases, (factors.users, factors.items))
+        found = units.centre + units.scale * predictor.predict(rows, columns)
         return score_predictions(found.clip(*self.clip) if self.clip else found, values).rmse
 
 

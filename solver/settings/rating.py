@@ -1,8 +1,10 @@
-"""What a caller may fix about a fit."""
+"""What a caller may fix about the fit of the ratings."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
+
+from solver.settings.fields import NUMERIC, Group
 
 MAX_RANK = 512
 
@@ -14,57 +16,43 @@ InnerSolverName = Literal["coordinate", "apg", "ladmpsap"]
 InitName = Literal["spectral", "random", "projection"]
 
 
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a number, not true or false")
-    return value
-
-
-_NUMERIC = BeforeValidator(_not_boolean)
-
-
-class Settings(BaseModel):
-    """Solver settings. Whatever is left out is chosen from the data or by the method.
-
-    With `standardize`, the loss and the penalties apply to standardised ratings.
-    """
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class RatingSettings(Group):
+    """With `standardize`, the loss and the penalties apply to standardised ratings."""
 
     method: MethodName | None = Field(default=None, description="The algorithm; rmfnl by default.")
     loss: LossName | None = Field(default=None, description="The loss on each residual.")
-    theta: Annotated[float, Field(ge=1e-9, le=1e9), _NUMERIC] | None = Field(
+    theta: Annotated[float, Field(ge=1e-9, le=1e9), NUMERIC] | None = Field(
         default=None, description="Where a nonconvex loss flattens: smaller distrusts outliers more."
     )
-    delta: Annotated[float, Field(ge=0, le=1e3), _NUMERIC] | None = Field(
+    delta: Annotated[float, Field(ge=0, le=1e3), NUMERIC] | None = Field(
         default=None, description="The slope that mcp and scad keep far from zero."
     )
-    smoothing: Annotated[float, Field(ge=0, le=1e9), _NUMERIC] | None = Field(
+    smoothing: Annotated[float, Field(ge=0, le=1e9), NUMERIC] | None = Field(
         default=None, description="Half the width of the loss's quadratic core; 0 gives the paper's loss."
     )
-    rank: Annotated[int, Field(ge=1, le=MAX_RANK), _NUMERIC] | None = Field(
+    rank: Annotated[int, Field(ge=1, le=MAX_RANK), NUMERIC] | None = Field(
         default=None, description="The number of factors."
     )
-    effective_rank: Annotated[int, Field(ge=1, le=MAX_RANK), _NUMERIC] | None = Field(
+    effective_rank: Annotated[int, Field(ge=1, le=MAX_RANK), NUMERIC] | None = Field(
         default=None, description="How many of the factors are used, if not all; the rest are zero."
     )
-    regularization: Annotated[float, Field(ge=0, le=1e12), _NUMERIC] | None = Field(
+    regularization: Annotated[float, Field(ge=0, le=1e12), NUMERIC] | None = Field(
         default=None, description="The penalty on the factors."
     )
-    count_exponent: Annotated[float, Field(ge=0, le=1), _NUMERIC] | None = Field(
+    count_exponent: Annotated[float, Field(ge=0, le=1), NUMERIC] | None = Field(
         default=None,
         description="A row's penalty is regularization times its number of ratings to this power.",
     )
     biases: bool | None = Field(default=None, description="Fit an offset and user and item biases.")
-    bias_regularization: Annotated[float, Field(ge=0, le=1e12), _NUMERIC] | None = Field(
+    bias_regularization: Annotated[float, Field(ge=0, le=1e12), NUMERIC] | None = Field(
         default=None, description="The penalty on the biases."
     )
     standardize: bool | None = Field(default=None, description="Fit ratings divided by a robust scale.")
     nonnegative: bool | None = Field(default=None, description="Keep every factor at or above zero.")
-    sparsity: Annotated[float, Field(ge=0, le=1e12), _NUMERIC] | None = Field(
+    sparsity: Annotated[float, Field(ge=0, le=1e12), NUMERIC] | None = Field(
         default=None, description="An L1 penalty on the item factors."
     )
-    p: Annotated[float, Field(gt=0, le=2), _NUMERIC] | None = Field(
+    p: Annotated[float, Field(gt=0, le=2), NUMERIC] | None = Field(
         default=None, description="The exponent on the singular values, for the schatten method."
     )
     inner_solver: InnerSolverName | None = Field(
@@ -78,19 +66,19 @@ class Settings(BaseModel):
         default=None,
         description="How the factors start; projection is for ill-conditioned problems, and not for rmfnl.",
     )
-    seed: Annotated[int, Field(ge=0, lt=2**32), _NUMERIC] | None = Field(
+    seed: Annotated[int, Field(ge=0, lt=2**32), NUMERIC] | None = Field(
         default=None, description="Seeds the start and the validation split."
     )
-    restarts: Annotated[int, Field(ge=1, le=100), _NUMERIC] | None = Field(
+    restarts: Annotated[int, Field(ge=1, le=100), NUMERIC] | None = Field(
         default=None, description="How many starts to try; the lowest objective is kept."
     )
-    max_iterations: Annotated[int, Field(ge=1, le=100_000), _NUMERIC] | None = Field(
+    max_iterations: Annotated[int, Field(ge=1, le=100_000), NUMERIC] | None = Field(
         default=None, description="The most iterations in a stage."
     )
-    tolerance: Annotated[float, Field(ge=0, le=1), _NUMERIC] | None = Field(
+    tolerance: Annotated[float, Field(ge=0, le=1), NUMERIC] | None = Field(
         default=None, description="Stop when an iteration lowers the objective by less than this share."
     )
-    time_limit: Annotated[float, Field(gt=0, le=1e7), _NUMERIC] | None = Field(
+    time_limit: Annotated[float, Field(gt=0, le=1e7), NUMERIC] | None = Field(
         default=None, description="Seconds after which the model so far is kept."
     )
 
@@ -103,11 +91,3 @@ class Settings(BaseModel):
         if self.effective_rank and not self.rank:
             raise ValueError("effective_rank needs a rank")
         return self
-
-    def given(self) -> dict[str, Any]:
-        """Return the settings that have a value."""
-        return self.model_dump(exclude_none=True)
-
-    def filled(self, **defaults: Any) -> Self:
-        """Return a copy in which the settings that have no value take these."""
-        return self.model_copy(update=defaults | self.given())

@@ -1,0 +1,1 @@
+"""Finding coordinated accounts. The entry point is `search.find_campaigns`."""
