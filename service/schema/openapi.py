@@ -8,17 +8,16 @@ import msgspec
 from fastapi import FastAPI, Response
 from pydantic import BaseModel
 
-from service.schema import shapes
 from service.schema.examples import EXAMPLES, RATINGS_CSV
 from service.submitting.settings import MAX_NAME_LENGTH, JobSettings
-from service.web import problems
+from service.web import refusals
 from service.web.access import OPEN_PATHS
-from solver.model import outliers, ranking
+from solver.model import outliers
 
 Schema = dict[str, Any]
 
 EVENT_STREAM = "text/event-stream"
-DOWNLOADS = {"csv": "text/csv", "npz": "application/octet-stream"}
+DOWNLOADS = {"csv": "text/csv", "jsonl": "application/jsonl", "npz": "application/octet-stream"}
 
 _REFERENCE = "#/components/schemas/{name}"
 _TEXT, _NUMBER, _NULL = {"type": "string"}, {"type": "number"}, {"type": "null"}
@@ -41,6 +40,9 @@ _ERRORS = {
     507: "Storage is full.",
 }
 
+# The msgspec shapes and dataclasses that routes take and give, by name. FastAPI knows only pydantic's.
+_shapes_in_use: dict[str, type] = {}
+
 
 def described(
     answer: type | str,
@@ -52,7 +54,12 @@ def described(
     errors: Iterable[int] = (),
 ) -> dict[str, Any]:
     """A route's options. `answer` is a shape or a media type; `errors` go beyond what `_finish` infers."""
-    content = {answer: {"schema": _TEXTS[answer]}} if isinstance(answer, str) else _json(answer.__name__)
+    for shape in (answer, body):
+        if isinstance(shape, type) and not issubclass(shape, BaseModel):
+            _shapes_in_use[shape.__name__] = shape
+    content = (
+        {answer: {"schema": _TEXTS.get(answer, _FILE)}} if isinstance(answer, str) else _json(answer.__name__)
+    )
     content |= {DOWNLOADS[format]: {"schema": _FILE} for format in downloads}
     responses: dict[int, Schema] = {status: {"content": content}} | {code: {} for code in errors}
     options: dict[str, Any] = {"responses": responses, "response_model": None}
@@ -60,11 +67,12 @@ def described(
         options["response_model"] = answer
     else:
         options["response_class"] = Response
+    extra: Schema = {}
     if body:
-        options["openapi_extra"] = {"requestBody": {"required": True, "content": _json(body.__name__)}}
+        extra["requestBody"] = {"required": True, "content": _json(body.__name__)}
     if query:
-        options["openapi_extra"] = {"parameters": _parameters(query.model_json_schema())}
-    return options
+        extra["parameters"] = _parameters(query.model_json_schema())
+    return options | {"openapi_extra": extra}
 
 
 def _parameters(model: Schema) -> list[Schema]:
@@ -116,9 +124,8 @@ def complete(app: FastAPI) -> None:
 def _shapes() -> Schema:
     reports = outliers.DistrustedRating, outliers.DistrustedUser, outliers.DistrustedItem
     # msgspec cannot describe a union of lists, which is what Outliers holds.
-    _, schemas = msgspec.json.schema_components(
-        [*shapes.ALL, ranking.Recommendations, *reports], ref_template=_REFERENCE
-    )
+    shapes = [shape for name, shape in _shapes_in_use.items() if name != "Outliers"]
+    _, schemas = msgspec.json.schema_components([*shapes, *reports], ref_template=_REFERENCE)
     rows = {"anyOf": [_reference(report.__name__) for report in reports]}
     members = {"type": _TEXT, "title": _TEXT, "status": {"type": "integer"}, "detail": _TEXT}
     return schemas | {
@@ -185,13 +192,14 @@ def _finish(path: str, operation: Schema) -> None:
         operation["security"] = [{"key": []}, {}]
         errors |= {401, 403, 503}
     for code in sorted(errors):
-        example = json.loads(problems.document(code, _ERRORS[code]))
-        content = {problems.MEDIA_TYPE: {"schema": _reference("Problem"), "example": example}}
+        example = json.loads(refusals.document(code, _ERRORS[code]))
+        content = {refusals.MEDIA_TYPE: {"schema": _reference("Problem"), "example": example}}
         operation["responses"][str(code)] = {"description": _ERRORS[code], "content": content}
 
 
 def _add_examples(operation: Schema) -> None:
     """Last of all, since FastAPI drops the nulls from what passes through it."""
     for body in (operation.get("requestBody", {}), *operation["responses"].values()):
-        if content := body.get("content", {}).get("application/json"):
-            content["example"] = EXAMPLES[content["schema"]["$ref"].rpartition("/")[2]]
+        content = body.get("content", {}).get("application/json")
+        if content and (name := content["schema"]["$ref"].rpartition("/")[2]) in EXAMPLES:
+            content["example"] = EXAMPLES[name]

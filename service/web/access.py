@@ -17,17 +17,21 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from service import dashboard
 from service.config import ServiceConfig
-from service.web.problems import problem
+from service.web import reference
+from service.web.prefix import PathPrefix
+from service.web.refusals import refusal
 
 OPEN_PATHS = ("/health", "/ready")
 _QUERY_BY_POST = re.compile("/(jobs|models)/[^/]+/(predict|recommend)")
+# These hold no data, and ask for the key.
+_PAGES = {"/": dashboard.page, "/docs": reference.page}
 
 Headers = dict[bytes, bytes]
 
 
 def guards(config: ServiceConfig) -> list[Middleware]:
     """Outermost first. CORS comes before the key because a browser's preflight request carries none."""
-    layers = [Middleware(SiteGuard, config)]
+    layers = [Middleware(SiteGuard, config), Middleware(PathPrefix)]
     if config.cors_origins:
         layers.append(
             Middleware(
@@ -54,8 +58,8 @@ class _Guard:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         guarded = scope["type"] == "http" and scope["path"] not in OPEN_PATHS
-        refusal = self.refuse(scope, dict(scope["headers"])) if guarded else None
-        await (refusal or self.app)(scope, receive, send)
+        refused = self.refuse(scope, dict(scope["headers"])) if guarded else None
+        await (refused or self.app)(scope, receive, send)
 
     def refuse(self, scope: Scope, headers: Headers) -> Response | None:
         raise NotImplementedError
@@ -67,21 +71,40 @@ class SiteGuard(_Guard):
         # A site can point its own name at this machine (DNS rebinding), and then its pages count as ours.
         # They still could not know a key.
         if self.config.api_key is None and not _is_trusted_host(host, self.config.allowed_hosts):
-            return problem(403, f"With no key, the host {host[:100]!r} must be in RMFNL_ALLOWED_HOSTS.")
+            return refusal(403, f"With no key, the host {host[:100]!r} must be in RMFNL_ALLOWED_HOSTS.")
         if b"origin" in headers:
             origin = headers[b"origin"].decode("latin-1").lower()
-            # The scheme is left out because a proxy may have ended TLS.
-            if origin.partition("://")[2] != host and self.config.cors_origins.isdisjoint((origin, "*")):
-                return problem(403, f"The origin {origin[:100]!r} is not in RMFNL_CORS_ORIGINS.")
+            if self.config.cors_origins.isdisjoint((origin, "*")) and not _is_own(origin, host, headers):
+                return refusal(403, f"The origin {origin[:100]!r} is not in RMFNL_CORS_ORIGINS.")
         elif _is_embedded(headers):
-            return problem(403, "Another site's page may not embed this service's answers.")
+            return refusal(403, "Another site's page may not embed this service's answers.")
         return None
+
+
+def _is_own(origin: str, host: str, headers: Headers) -> bool:
+    """Whether the calling page is at the service's own address.
+
+    The scheme is left out because a proxy may have ended TLS. A proxy may also have dropped the port from
+    Host. Another port is another site, so the browser must then vouch for the page.
+    """
+    address = origin.partition("://")[2]
+    if host not in (address, _without_port(address)):
+        return False
+    if b"sec-fetch-site" in headers:
+        return headers[b"sec-fetch-site"] in (b"same-origin", b"none")
+    # Over plain HTTP a browser does not send that header. It lets another site's page add this one only
+    # after a preflight request, which cannot have it and is refused.
+    return host == address or b"x-requested-with" in headers
+
+
+def _without_port(host: str) -> str:
+    return re.sub(r":\d*$", "", host)
 
 
 @lru_cache(64)
 def _is_trusted_host(host: str, allowed: frozenset[str]) -> bool:
     """No stranger's DNS is asked about an IP address or localhost."""
-    name = re.sub(r":\d*$", "", host)
+    name = _without_port(host)
     try:
         ip_address(name.strip("[]"))
     except ValueError:
@@ -108,12 +131,15 @@ class KeyGuard(_Guard):
         scope["can_write"] = full
         if full or (read and only_reads(scope["method"], scope["path"])):
             return None
+        if scope["path"] in reference.ASSETS:
+            return None
         if read:
-            return problem(403, "The read-only key cannot change anything.")
-        if (scope["method"], scope["path"]) == ("GET", "/") and b"text/html" in headers.get(b"accept", b""):
-            return dashboard.page(401)
+            return refusal(403, "The read-only key cannot change anything.")
+        is_browser = scope["method"] == "GET" and b"text/html" in headers.get(b"accept", b"")
+        if is_browser and scope["path"] in _PAGES:
+            return _PAGES[scope["path"]](401)
         detail = "The header Authorization must be 'Bearer KEY', with a key of this service."
-        return problem(401, detail, {"WWW-Authenticate": "Bearer"})
+        return refusal(401, detail, {"WWW-Authenticate": "Bearer"})
 
 
 def _digest(key: SecretStr | None) -> bytes:

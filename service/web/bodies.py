@@ -2,18 +2,15 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from typing import TypeVar
 
-import msgspec
 from fastapi import Request
 
 from service.config import ServiceConfig
 from service.reading.options import TooLarge
 from service.web.concurrency import compute
-from service.web.problems import Stalled
-from solver import InputError
-
-Shape = TypeVar("Shape")
+from service.web.refusals import Stalled
+from service.web.validation import Shape
+from service.web.validation import decode as decode
 
 _DECODE_AT_ONCE_BYTES = 1 << 16
 
@@ -50,16 +47,3 @@ async def read_json(request: Request, config: ServiceConfig, shape: type[Shape])
     if len(body) <= _DECODE_AT_ONCE_BYTES:
         return decode(body, shape, "The body")
     return await compute(decode, body, shape, "The body")
-
-
-def decode(text: bytes | str, shape: type[Shape], subject: str) -> Shape:
-    try:
-        return msgspec.json.decode(text, type=shape)
-    except msgspec.DecodeError as error:
-        reason, _, place = str(error).partition(" - at ")
-        place = f" at {place.replace('$.', '').strip('`')}" if place else ""
-        raise InputError(f"{subject} is not valid{place}: {reason[:200]}.") from None
-    except UnicodeError:
-        raise InputError(f"{subject} is not valid UTF-8.") from None
-    except RecursionError:
-        raise InputError(f"{subject} is nested too deeply.") from None

@@ -2,15 +2,24 @@
 
 import asyncio
 from http import HTTPStatus
-from typing import Any
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from service.web import problems
+from service.web import refusals
 
 MAX_HEAD_BYTES = 1 << 16
 _MALFORMED = "The request is not valid HTTP: its URL may be too long, or not percent-encoded."
+
+
+class _LingeringTransport:
+    """What uvicorn writes a connection's last answer to, so that the connection decides how to close."""
+
+    def __init__(self, connection: "Connection") -> None:
+        self.write = connection.transport.write
+        self.is_closing = connection.transport.is_closing
+        self.close = connection.close_after_answer
 
 
 class Connection(HttpToolsProtocol):
@@ -19,6 +28,8 @@ class Connection(HttpToolsProtocol):
         self._silence_seconds = silence_seconds
         self._deadline: asyncio.TimerHandle | None = None
         self._in_head = True
+        self._in_body = False
+        self._lingering = False
         self._head_bytes = 0  # Since the last piece of a body, so that trailers count too.
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -31,6 +42,9 @@ class Connection(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
+        if self._lingering:
+            self._renew_deadline()
+            return
         self._head_bytes += len(data)
         while data:
             data = self._feed(data)
@@ -40,8 +54,7 @@ class Connection(HttpToolsProtocol):
             self._set_deadline()
         elif self.cycle and self.cycle.response_complete:
             # The rest of a refused body is being discarded, and no route is left to time it.
-            self._clear_deadline()
-            self._set_deadline()
+            self._renew_deadline()
 
     def _feed(self, data: bytes) -> bytes:
         """Parse data, and return what has to be parsed again."""
@@ -72,13 +85,39 @@ class Connection(HttpToolsProtocol):
         super().on_message_begin()
 
     def on_headers_complete(self) -> None:
-        self._in_head, self._head_bytes = False, 0
+        self._in_head = False
+        self._in_body = True
+        self._head_bytes = 0
         self._clear_deadline()
         super().on_headers_complete()
+        if self.cycle and not self.cycle.keep_alive:
+            self.cycle.transport = cast(asyncio.Transport, _LingeringTransport(self))
 
     def on_body(self, body: bytes) -> None:
         self._head_bytes = 0
         super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        self._in_body = False
+        super().on_message_complete()
+
+    def close_after_answer(self) -> None:
+        """Close in stages if the body is still arriving (RFC 9112, section 9.6).
+
+        Closing on unread data resets the connection, and a client that reads only once it has sent
+        everything would get a broken pipe in place of the answer.
+        """
+        if not self._in_body or self.transport.is_closing():
+            self.transport.close()
+            return
+        self._lingering = True
+        self.transport.write_eof()
+        self.flow.resume_reading()
+        self._renew_deadline()
+
+    def _renew_deadline(self) -> None:
+        self._clear_deadline()
+        self._set_deadline()
 
     def _set_deadline(self) -> None:
         self._deadline = self._deadline or self.loop.call_later(self._silence_seconds, self.transport.close)
@@ -90,9 +129,9 @@ class Connection(HttpToolsProtocol):
 
     def _refuse(self, status: int, detail: str) -> None:
         if not self.transport.is_closing():
-            body = problems.document(status, detail)
+            body = refusals.document(status, detail)
             head = (
-                f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\ncontent-type: {problems.MEDIA_TYPE}\r\n"
+                f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\ncontent-type: {refusals.MEDIA_TYPE}\r\n"
                 f"content-length: {len(body)}\r\nconnection: close\r\n\r\n"
             )
             self.transport.write(head.encode() + body)
