@@ -1,4 +1,5 @@
 PYTHON ?= python3
+WORKERS ?= auto
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
@@ -10,9 +11,10 @@ demo: .venv/service
 serve: .venv/service
 	$(BIN)/rmfnl serve
 
-# make test ARGS="tests/solver -k warm"
+# make test ARGS="tests/solver -k warm" WORKERS=0
+# A file's tests stay in one process, because they share services.
 test: .venv/checks
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile $(ARGS)
 
 lint: .venv/checks
 	$(BIN)/ruff check .

@@ -5,18 +5,16 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.harness import Service, eventually, ok, redis_server, refused
+from tests.harness import Service, eventually, ok, refused
 
 pytestmark = pytest.mark.end_to_end
 
 
 @pytest.fixture(scope="module")
-def replicas(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("replicas")
-    with redis_server(directory / "redis") as url:
-        env = {"RMFNL_REDIS_URL": url}
-        with Service(directory, env=env) as first, Service(directory, env=env, role="api") as second:
-            yield first, second
+def replicas(tmp_path_factory, service):
+    """Two APIs on one storage, through which alone they learn of each other's changes."""
+    with Service(tmp_path_factory.mktemp("replica"), role="api", data_dir=service.data_dir) as second:
+        yield service, second
 
 
 def constant(service, value):

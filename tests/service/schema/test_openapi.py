@@ -48,11 +48,9 @@ def test_the_examples_work_and_show_the_fields_of_real_answers(service, descript
                 assert real.keys() == example(answer).keys()
 
 
-def test_generated_requests_get_described_answers(tmp_path):
-    with Service(tmp_path) as fitting:
-        job = fitting.run(
-            {"ratings": [["ann", "dune", 5], [0, 0, 1], ["ann", 0, 2]], "holdout": [[0, "dune"]]}
-        )
+def test_generated_requests_get_described_answers(tmp_path, service):
+    job = service.run({"ratings": [["ann", "dune", 5], [0, 0, 1], ["ann", 0, 2]], "holdout": [[0, "dune"]]})
+    service.copy_job(job["id"], tmp_path / "data")
     # With no worker, generated settings cannot start an endless fit.
     with Service(tmp_path, role="api") as api:
         ok(api.client.put("/models/shop", json={"job": job["id"]}))

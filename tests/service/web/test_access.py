@@ -45,6 +45,7 @@ def bearer(key):
     return {"Authorization": f"Bearer {key}"}
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "header", [None, "Bearer", "Bearer wrong-secret", f"Basic {FULL}", FULL, b"Bearer \xff"]
 )
@@ -58,11 +59,13 @@ def test_everything_but_health_and_readiness_needs_a_key(stranger, operations, h
     assert ok(stranger.get("/health")) == ok(stranger.get("/ready")) == {"status": "ok"}
 
 
+@pytest.mark.end_to_end
 def test_a_browser_gets_the_page_that_asks_for_the_key(guarded, stranger):
     response = stranger.get("/", headers={"Accept": "text/html"})
     assert (response.status_code, response.text) == (401, guarded.client.get("/").text)
 
 
+@pytest.mark.end_to_end
 def test_the_read_key_allows_exactly_what_reads(guarded, stranger, operations):
     denied = {
         route for route in operations if stranger.request(*route, headers=bearer(READ)).status_code == 403
@@ -81,6 +84,7 @@ def test_the_read_key_allows_exactly_what_reads(guarded, stranger, operations):
     assert guarded.get("/access") == {"can_write": True}
 
 
+@pytest.mark.end_to_end
 def test_a_listed_origin_may_call_and_read_refusals(stranger):
     asking = {"Access-Control-Request-Method": "POST", "Access-Control-Request-Headers": "authorization"}
     preflight = stranger.options("/jobs", headers=asking | {"Origin": SHOP})

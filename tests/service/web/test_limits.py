@@ -32,10 +32,11 @@ LIMITS = {
 
 
 @pytest.fixture(scope="module")
-def fitted(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("limits")) as service:
-        job = service.run({"ratings": SMALL, "holdout": SMALL})
-    return service.directory, f"/jobs/{job['id']}"
+def fitted(tmp_path_factory, service):
+    directory = tmp_path_factory.mktemp("limits")
+    job = service.run({"ratings": SMALL, "holdout": SMALL})
+    service.copy_job(job["id"], directory / "data")
+    return directory, f"/jobs/{job['id']}"
 
 
 @pytest.fixture(scope="module")
