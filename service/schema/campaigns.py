@@ -1,0 +1,17 @@
+"""The JSON that the reports on campaigns give."""
+
+from msgspec import Struct
+
+from solver.model.campaigns import Campaign, Suspect
+
+
+class Campaigns(Struct):
+    """Those with the most ratings of their targets first."""
+
+    campaigns: list[Campaign]
+
+
+class Suspects(Struct):
+    """Most suspect first."""
+
+    suspects: list[Suspect]
