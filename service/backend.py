@@ -38,5 +38,10 @@ def read_job(request: Request, read: Callable[[str], Awaitable[Value]]) -> Await
     return read(request.path_params["id"])
 
 
+def hidden_of(request: Request) -> frozenset[str]:
+    """The items that a name never lists, once `model_of` has answered. One object until they change."""
+    return backend_of(request).cache.hidden(request.path_params.get("name"))
+
+
 def model_of(request: Request) -> Awaitable[Model]:
     return read_job(request, backend_of(request).cache.model)

@@ -30,7 +30,7 @@ class _Part(BaseModel):
 
 
 class Data(_Part):
-    """What was submitted."""
+    """What was submitted. Once an update has succeeded, the first three count all that it fitted."""
 
     ratings: int
     users: int
@@ -93,6 +93,24 @@ class Result(_Part):
     quality: Quality | None = None
 
 
+class Promotion(_Part):
+    """Whether the job took over the name that its `promote` setting gives."""
+
+    name: str
+    promoted: bool
+    reasons: list[str] = Field(description="Why the live model was kept; empty if it was replaced.")
+
+
+class Changed(_Part):
+    """What an update did to the ratings of its base."""
+
+    base: str = Field(description="The job that the changes were laid over.")
+    added: int
+    replaced: int
+    removed: int
+    retuned: bool = Field(description="Whether the data had outgrown the settings, which were chosen anew.")
+
+
 class Job(_Part):
     """One fit of one set of ratings."""
 
@@ -109,6 +127,8 @@ class Job(_Part):
     error: str | None = Field(default=None, description="Why the job failed.")
     progress: Progress | None = None
     result: Result | None = None
+    changes: Changed | None = None
+    promotion: Promotion | None = None
 
     @property
     def finished(self) -> bool:
@@ -131,6 +151,34 @@ class Name(_Part):
         default=None, description="The job it pointed to before, while that job exists."
     )
     updated_at: datetime
+    warnings: list[str] = Field(default=[], description="Why `promote` would have refused the last move.")
+
+
+class Move(_Part):
+    """A job that a name has pointed to."""
+
+    job: str
+    since: datetime = Field(description="When the name last moved to it.")
+
+
+class History(_Part):
+    """Newest first, so the live job leads."""
+
+    history: list[Move]
+
+
+class Kept(_Part):
+    """A job that was not deleted."""
+
+    job: str
+    reason: str
+
+
+class Deletion(_Part):
+    """The jobs that were deleted, and those that had to stay."""
+
+    deleted: list[str]
+    kept: list[Kept]
 
 
 class Record(BaseModel):

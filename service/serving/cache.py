@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.25
 _OVERHEAD_BYTES = 16_384
+_NOTHING: frozenset[str] = frozenset()
 
 Value = TypeVar("Value")
 
@@ -59,6 +60,7 @@ class ModelCache:
         self._entries: OrderedDict[Key, Entry] = OrderedDict()
         self._loads: SharedTasks[Key, Entry] = SharedTasks()
         self._names: dict[str, str] = {}
+        self._hidden: dict[str | None, frozenset[str]] = {}
         # Held from touching the stored names until ours match, so an old reading never undoes a new move.
         self._naming = asyncio.Lock()
         # Slow loads must not hold up the look-ups that keep the cache current.
@@ -111,6 +113,9 @@ class ModelCache:
                 tried, job_id = job_id, (await self._stored(self._jobs.get_name, name)).job
                 if job_id == tried:
                     raise
+
+    def hidden(self, name: str | None) -> frozenset[str]:
+        return self._hidden.get(name, _NOTHING)
 
     async def _stored(self, call: Callable[..., Value], *arguments: str) -> Value:
         return await to_thread.run_sync(call, *arguments, limiter=self._lookup_threads)

@@ -8,7 +8,7 @@ from functools import partial
 
 from starlette.concurrency import run_in_threadpool
 
-from service.web import problems
+from service.web import refusals
 from service.web.concurrency import Places, SharedTasks
 from solver import RmfnlError
 from worker.jobs import Jobs
@@ -60,4 +60,4 @@ class Waiting:
                     yield b": still here\n\n"
                 before, job = job, await self._next(job, since)
         except RmfnlError as error:
-            yield b"event: problem\ndata: %s\n\n" % problems.document(problems.status_of(error), str(error))
+            yield b"event: problem\ndata: %s\n\n" % refusals.document(refusals.status_of(error), str(error))

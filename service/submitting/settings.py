@@ -9,8 +9,7 @@ from typing import Any, Self
 from pydantic import ConfigDict, Field, ValidationError
 
 from service.reading.options import ReadOptions
-from service.web.bodies import decode
-from service.web.problems import explain
+from service.web.validation import decode, explain
 from solver import InputError, Settings
 
 MAX_NAME_LENGTH = 200
@@ -48,7 +47,7 @@ def validated(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclass
-class Wishes:
+class JobRequest:
     """What a caller asks of a job. Two places may give the same thing only if they agree."""
 
     name: str | None = None
@@ -79,6 +78,9 @@ class Wishes:
             else:
                 self.add(None, {key: _from_text(key, text)})
         return self
+
+
+Wishes = JobRequest
 
 
 def _from_text(key: str, text: str) -> Any:

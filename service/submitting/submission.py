@@ -16,7 +16,7 @@ from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 from service.config import ServiceConfig
 from service.reading.options import ReadOptions, TooLarge
 from service.reading.upload import read_upload
-from service.submitting.settings import JobSettings, Wishes
+from service.submitting.settings import JobRequest, JobSettings
 from service.submitting.spooling import spool
 from service.web import bodies
 from service.web.concurrency import Places
@@ -42,8 +42,8 @@ class Submissions:
 
     async def submit(self, request: Request, key: str | None) -> Job:
         """Whatever can be refused without the body is refused before it is received."""
-        wishes = Wishes().add_text(request.query_params.multi_items())
-        self._check_rank(wishes)
+        asked = JobRequest().add_text(request.query_params.multi_items())
+        self._check_rank(asked)
         with self.places.take():
             if key is None:  # A repeat must get its job even when the queue is full.
                 await run_in_threadpool(self._jobs.check_room)
@@ -51,7 +51,7 @@ class Submissions:
                 chunks = bodies.chunks(request, self._config, "max_body_bytes")
                 fields = await spool(chunks, request.headers.get("content-type", ""), directory, _FIELDS)
                 size = sum(path.stat().st_size for path in fields.values())
-                return await self._in_thread(partial(self._accept, fields, wishes, key), size)
+                return await self._in_thread(partial(self._accept, fields, asked, key), size)
 
     async def _in_thread(self, accept: Callable[[], Job], size: int) -> Job:
         if size <= _LARGE_BYTES:
@@ -64,28 +64,28 @@ class Submissions:
             loop.call_later(1, loop.run_in_executor, None, _return_memory)
 
     @disk_errors()
-    def _accept(self, fields: Mapping[str, Path], wishes: Wishes, key: str | None) -> Job:
-        wishes.add_text((name, _text(path)) for name, path in fields.items() if name not in FILE_FIELDS)
-        self._check_rank(wishes)
+    def _accept(self, fields: Mapping[str, Path], asked: JobRequest, key: str | None) -> Job:
+        asked.add_text((name, _text(path)) for name, path in fields.items() if name not in FILE_FIELDS)
+        self._check_rank(asked)
         # A browser sends a file input that was left empty as an empty file.
         holdout = fields["holdout"] if "holdout" in fields and fields["holdout"].stat().st_size else None
         fingerprint = ""
         if key is not None:
-            fingerprint = _fingerprint(wishes, fields["ratings"], holdout)
+            fingerprint = _fingerprint(asked, fields["ratings"], holdout)
             if first := self._jobs.find(key, fingerprint):
                 return first
             self._jobs.check_room()
-        options = ReadOptions(**{k: v for k, v in wishes.settings.items() if k in ReadOptions.model_fields})
+        options = ReadOptions(**{k: v for k, v in asked.settings.items() if k in ReadOptions.model_fields})
         scratch = fields["ratings"].parent
         upload = read_upload(fields["ratings"], options, self._config, holdout=holdout, scratch=scratch)
-        self._check_rank(wishes.add(upload.name, upload.settings))
-        warm_start = "warm_start" in wishes.settings
-        doubts = planning.review(solver_settings(wishes.settings), upload.ratings, warm_start=warm_start)
+        self._check_rank(asked.add(upload.name, upload.settings))
+        warm_start = "warm_start" in asked.settings
+        doubts = planning.review(solver_settings(asked.settings), upload.ratings, warm_start=warm_start)
         return self._jobs.submit(
             upload.ratings,
             upload.holdout,
-            settings=wishes.settings,
-            name=wishes.name,
+            settings=asked.settings,
+            name=asked.name,
             skipped=upload.skipped,
             reading=upload.reading,
             warnings=[*upload.warnings, *doubts],
@@ -93,8 +93,8 @@ class Submissions:
             fingerprint=fingerprint,
         )
 
-    def _check_rank(self, wishes: Wishes) -> None:
-        if wishes.settings.get("rank", 0) > (limit := self._config.max_rank):
+    def _check_rank(self, asked: JobRequest) -> None:
+        if asked.settings.get("rank", 0) > (limit := self._config.max_rank):
             raise InputError(f"The setting rank is above the limit of {limit} (RMFNL_MAX_RANK).")
 
 
@@ -114,9 +114,9 @@ def _text(path: Path) -> str:
         raise InputError(f"The multipart field {path.name} is not valid UTF-8.") from None
 
 
-def _fingerprint(wishes: Wishes, *files: Path | None) -> str:
+def _fingerprint(asked: JobRequest, *files: Path | None) -> str:
     """Of the fields and not the body, since clients draw a new multipart boundary for every try."""
-    parts = [wishes.name, wishes.settings, *(path and _digest(path) for path in files)]
+    parts = [asked.name, asked.settings, *(path and _digest(path) for path in files)]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
