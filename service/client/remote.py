@@ -115,7 +115,9 @@ class RemoteModel:
         params = _filters(include, exclude, tags, min_ratings) | {"include_seen": include_seen}
         if params["include"] == []:
             return
-        with self._session.stream(f"{self._path}/recommendations", n=n, by=by, format="jsonl", **params) as reply:
+        with self._session.stream(
+            f"{self._path}/recommendations", n=n, by=by, format="jsonl", **params
+        ) as reply:
             yield from (self._session.decode(line, answers.ListEntry) for line in lines(reply))
 
     def similar(
@@ -133,7 +135,9 @@ class RemoteModel:
         params = _filters(include, exclude, tags, min_ratings)
         if params["include"] == []:
             return []
-        return self._rows(list[answers.SimilarItem], "items", "similar", item=text(item), n=n, by=by, **params)
+        return self._rows(
+            list[answers.SimilarItem], "items", "similar", item=text(item), n=n, by=by, **params
+        )
 
     def similar_users(self, user: Id, *, n: int = 10, by: By = "relevance") -> list[answers.ScoredUser]:
         """Like-minded users."""
@@ -152,7 +156,9 @@ class RemoteModel:
         return {row.tag: row.items for row in self._rows(list[_Tag], "tags", "tags")}
 
     @overload
-    def outliers(self, *, n: int = 100, by: Literal["rating"] = "rating") -> list[answers.DistrustedRating]: ...
+    def outliers(
+        self, *, n: int = 100, by: Literal["rating"] = "rating"
+    ) -> list[answers.DistrustedRating]: ...
     @overload
     def outliers(self, *, n: int = 100, by: Literal["user"]) -> list[answers.DistrustedUser]: ...
     @overload
@@ -204,4 +210,9 @@ def _filters(
     include: Iterable[Id] | None, exclude: Iterable[Id] | None, tags: Iterable[str] | None, min_ratings: int
 ) -> dict[str, Any]:
     """A query string cannot hold an empty list, so callers answer an empty `include` themselves."""
-    return {"include": texts(include), "exclude": texts(exclude), "tag": texts(tags), "min_ratings": min_ratings}
+    return {
+        "include": texts(include),
+        "exclude": texts(exclude),
+        "tag": texts(tags),
+        "min_ratings": min_ratings,
+    }

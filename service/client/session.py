@@ -78,7 +78,9 @@ class Session:
             except httpx.HTTPError as error:
                 raise ServiceError(f"The answer from {self.address} broke off: {_reason(error)}.") from error
 
-    def send(self, method: str, path: str, *, patience: float | None = None, **request: Any) -> httpx.Response:
+    def send(
+        self, method: str, path: str, *, patience: float | None = None, **request: Any
+    ) -> httpx.Response:
         """Try until the service accepts or refuses for good, or has failed for `patience` seconds."""
         deadline = None
         for attempt in count():
@@ -120,7 +122,9 @@ class Session:
 
     def _detail(self, reply: httpx.Response) -> str:
         if reply.status_code == 401:
-            return "The service wants one of its keys, RMFNL_API_KEY or RMFNL_READ_KEY, and was given neither."
+            return (
+                "The service wants one of its keys, RMFNL_API_KEY or RMFNL_READ_KEY, and was given neither."
+            )
         if reply.headers.get("content-type") == "application/problem+json":
             with suppress(ValueError, KeyError, TypeError):
                 return str(reply.json()["detail"])
@@ -149,7 +153,9 @@ def lines(reply: httpx.Response) -> Iterator[bytes]:
 
 def _pause(attempt: int) -> float:
     """Growing, and random so that the clients of a restarted service do not all return at once."""
-    return min(_FIRST_PAUSE_SECONDS * 2.0 ** min(attempt, 16), _LONGEST_PAUSE_SECONDS) * random.uniform(0.5, 1)
+    return min(_FIRST_PAUSE_SECONDS * 2.0 ** min(attempt, 16), _LONGEST_PAUSE_SECONDS) * random.uniform(
+        0.5, 1
+    )
 
 
 def _retry_after(reply: httpx.Response) -> float:

@@ -1,6 +1,5 @@
 """Large answers as JSON, CSV and npz, made piece by piece so that memory does not follow their size."""
 
-import csv
 import io
 import re
 import zipfile
@@ -28,9 +27,12 @@ _RETYPED = re.compile(
     r"([^\w']|\d|(true|false)\Z|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d)",
     re.IGNORECASE,
 )
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+# Text with none of these needs neither an apostrophe nor quotes.
+_NEEDS_CARE = re.compile(r'[,"\s=+\-@＝＋－＠]')
 
 
-class Rows(NamedTuple):
+class FactorRows(NamedTuple):
     """Some of a model's users, or some of its items."""
 
     ids: Sequence[str]
@@ -38,10 +40,10 @@ class Rows(NamedTuple):
     factors: Floats
 
 
-def sides(model: Model, users: slice = slice(None), items: slice = slice(None)) -> dict[str, Rows]:
+def sides(model: Model, users: slice = slice(None), items: slice = slice(None)) -> dict[str, FactorRows]:
     return {
-        "user": Rows(model.users[users], model.user_biases[users], model.user_factors[users]),
-        "item": Rows(model.items[items], model.item_biases[items], model.item_factors[items]),
+        "user": FactorRows(model.users[users], model.user_biases[users], model.user_factors[users]),
+        "item": FactorRows(model.items[items], model.item_biases[items], model.item_factors[items]),
     }
 
 
@@ -65,27 +67,42 @@ def as_text(id: str, spreadsheet: bool = False) -> str:
 
 
 def csv_table(
-    header: Sequence[str], pieces: Iterable[Iterable[Sequence[Any]]], spreadsheet: bool
+    header: Sequence[str], pieces: Iterable[Iterable[Iterable[Any]]], spreadsheet: bool
 ) -> Iterator[bytes]:
     """Excel reads UTF-8 only after a byte-order mark, which most other readers take for part of the text."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, bool):
-            return "true" if value else "false"
-        return as_text(value, spreadsheet) if isinstance(value, str) else value
-
     yield (",".join(header) + "\r\n").encode("utf-8-sig" if spreadsheet else "utf-8")
     for rows in pieces:
-        text = io.StringIO()
-        csv.writer(text).writerows(map(cell, row) for row in rows)
-        yield text.getvalue().encode()
+        yield _lines(_cells(column, spreadsheet) for column in zip(*rows, strict=True))
 
 
-def _factor_spans(rows: Rows) -> Iterator[slice]:
+def _lines(columns: Iterable[Iterable[bytes]]) -> bytes:
+    return b"\r\n".join([*map(b",".join, zip(*columns, strict=True)), b""])
+
+
+def _cells(column: Sequence[Any], spreadsheet: bool) -> list[bytes]:
+    """A column at a time, since msgspec writes numbers over ten times as fast as the csv module does."""
+    kinds = set(map(type, column))
+    if kinds <= {int, float, bool, type(None)}:
+        return encode(column)[1:-1].replace(b"null", b"").split(b",")
+    if kinds == {str} and not spreadsheet and not _NEEDS_CARE.search("".join(column)):
+        return list(map(str.encode, column))
+    return [_cell(value, spreadsheet) for value in column]
+
+
+def _cell(value: Any, spreadsheet: bool) -> bytes:
+    if not isinstance(value, str):
+        return b"" if value is None else encode(value.item() if isinstance(value, np.generic) else value)
+    text = as_text(value, spreadsheet)
+    if _NEEDS_QUOTES.search(text):
+        text = '"' + text.replace('"', '""') + '"'
+    return text.encode()
+
+
+def _factor_spans(rows: FactorRows) -> Iterator[slice]:
     return spans(len(rows.ids), 1 + _NUMBERS_PER_PIECE // (1 + rows.factors.shape[1]))
 
 
-def factors_json(model: Model, chosen: dict[str, Rows]) -> Iterator[bytes]:
+def factors_json(model: Model, chosen: dict[str, FactorRows]) -> Iterator[bytes]:
     yield b'{"offset":%s,"clip":%s' % (encode(model.offset), encode(model.clip))
     for side, rows in chosen.items():
         yield b',"%ss":{"ids":' % side.encode()
@@ -98,19 +115,19 @@ def factors_json(model: Model, chosen: dict[str, Rows]) -> Iterator[bytes]:
     yield b"}"
 
 
-def factors_csv(model: Model, chosen: dict[str, Rows], spreadsheet: bool) -> Iterator[bytes]:
+def factors_csv(model: Model, chosen: dict[str, FactorRows], spreadsheet: bool) -> Iterator[bytes]:
     """The offset and the clipping bounds come first, as rows with a value in the bias column."""
 
-    def pieces() -> Iterator[Iterable[Sequence[Any]]]:
-        scalars = zip(("offset", "clip_low", "clip_high"), (model.offset, *(model.clip or ())), strict=False)
-        yield [(kind, None, value, *[None] * model.rank) for kind, value in scalars]
-        for side, rows in chosen.items():
-            for span in _factor_spans(rows):
-                columns = rows.ids[span], rows.biases[span].tolist(), rows.factors[span].tolist()
-                yield [(side, id, bias, *factors) for id, bias, factors in zip(*columns, strict=True)]
-
     header = ["kind", "id", "bias", *(f"factor_{k + 1}" for k in range(model.rank))]
-    return csv_table(header, pieces(), spreadsheet)
+    scalars = zip(("offset", "clip_low", "clip_high"), (model.offset, *(model.clip or ())), strict=False)
+    first_rows = [(kind, None, value, *[None] * model.rank) for kind, value in scalars]
+    yield from csv_table(header, [first_rows], spreadsheet)
+    for side, rows in chosen.items():
+        for span in _factor_spans(rows):
+            ids = _cells(rows.ids[span], spreadsheet)
+            # A row of numbers in JSON is that row in CSV, but for its brackets.
+            numbers = np.column_stack([rows.biases[span], rows.factors[span]]).tolist()
+            yield _lines([[side.encode()] * len(ids), ids, encode(numbers)[2:-2].split(b"],[")])
 
 
 class _Pipe(io.RawIOBase):
@@ -128,7 +145,7 @@ class _Pipe(io.RawIOBase):
         return bytes(held)
 
 
-def factors_npz(model: Model, chosen: dict[str, Rows] | None = None) -> Iterator[bytes]:
+def factors_npz(model: Model, chosen: dict[str, FactorRows] | None = None) -> Iterator[bytes]:
     """What `numpy.savez` would write. Ids are Unicode arrays, which load without pickle."""
     pipe = _Pipe()
     with zipfile.ZipFile(pipe, "w") as archive:
