@@ -1,1 +1,1 @@
-"""The client of the HTTP API, for `rmfnl.Client` and the command line. It loads neither numba nor a server."""
+"""The client of the HTTP API, for `rmfnl.Client` and the command line. It does not load numba."""

@@ -123,7 +123,7 @@ class Session:
     def _detail(self, reply: httpx.Response) -> str:
         if reply.status_code == 401:
             return (
-                "The service wants one of its keys, RMFNL_API_KEY or RMFNL_READ_KEY, and was given neither."
+                "The service wants its RMFNL_API_KEY or RMFNL_READ_KEY, and was given neither."
             )
         if reply.headers.get("content-type") == "application/problem+json":
             with suppress(ValueError, KeyError, TypeError):

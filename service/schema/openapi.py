@@ -39,7 +39,7 @@ _ERRORS = {
     403: "The key is read-only, or the request comes from another site's page.",
     404: "There is no such job, name or id.",
     408: "The body stopped arriving.",
-    409: "The job has no model or its model lacks this part, a name points to it, or the idempotency key was used for another request.",
+    409: "The job has no model for this, a name points to it, or the idempotency key was reused.",
     413: "The request is past a size limit.",
     422: "The input is not valid.",
     429: "The queue or the service is full; try again after Retry-After seconds.",
@@ -64,11 +64,10 @@ def described(
     for shape in (answer, body):
         if isinstance(shape, type) and not issubclass(shape, BaseModel):
             _shapes_in_use[shape.__name__] = shape
-    content = (
-        {answer: {"schema": _TEXTS.get(answer, FILE)}}
-        if isinstance(answer, str)
-        else json_of(answer.__name__)
-    )
+    if isinstance(answer, str):
+        content = {answer: {"schema": _TEXTS.get(answer, FILE)}}
+    else:
+        content = json_of(answer.__name__)
     content |= {DOWNLOADS[format]: {"schema": FILE} for format in downloads}
     responses: dict[int, Schema] = {status: {"content": content}} | {code: {} for code in errors}
     options: dict[str, Any] = {"responses": responses, "response_model": None}
@@ -151,12 +150,13 @@ def _move_defaults(part: Any, schemas: Schema) -> None:
                 field["description"] = (
                     f"{field.get('description', '')} Default: {json.dumps(default)}.".strip()
                 )
-        _move_defaults(schemas[referent(part)] if "$ref" in part else list(part.values()), schemas)
+        _move_defaults(schemas.get(referent(part)) if "$ref" in part else list(part.values()), schemas)
 
 
 def _add_warnings(operation: Schema, schemas: Schema) -> None:
     if content := operation["responses"]["200"]["content"].get("application/json"):
-        schemas[referent(content["schema"])]["properties"].setdefault("warnings", _WARNINGS)
+        answer = schemas.get(referent(content["schema"]), {})
+        answer.get("properties", {}).setdefault("warnings", _WARNINGS)
 
 
 def _add_examples(operation: Schema) -> None:

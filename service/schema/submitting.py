@@ -72,7 +72,7 @@ def _schemas() -> Schema:
         "Removal": object_of(removal) | closed | {"description": "What to take out of the base first."},
         "Submission": object_of(members)
         | closed
-        | {"description": "Only with a base may ratings be absent."},
+        | {"description": "Needs ratings, or a base."},
         "Reading": object_of(_READING, "format") | {"description": "Each format has some of these fields."},
     }
 
