@@ -21,9 +21,9 @@ class Summary(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """The campaigns in a set of ratings, and how suspect each user is. The names are part of the stored format.
+    """The campaigns in a set of ratings, and how suspect each user is.
 
-    A campaign is known by its position in `summaries`.
+    The names are part of the stored format. A campaign is known by its position in `summaries`.
 
     levels      (levels,)              the rating that each bar of a histogram stands for
     scores      (users,)               from 0 to 1

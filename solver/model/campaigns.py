@@ -16,7 +16,7 @@ class NotSearched(RmfnlError):
 
 
 @dataclass(slots=True)
-class Target:
+class TargetedItem:
     """An item's ratings with and without a campaign. There is a count for each of the campaign's `levels`."""
 
     item: str
@@ -44,7 +44,7 @@ class Campaign:
     ratings: int
     discounted: bool
     levels: list[float]
-    targets: list[Target]
+    targets: list[TargetedItem]
 
 
 @dataclass(slots=True)
@@ -102,12 +102,12 @@ def _campaign(model: Model, report: Report, number: int) -> Campaign:
     )
 
 
-def _target(model: Model, report: Report, row: int) -> Target:
+def _target(model: Model, report: Report, row: int) -> TargetedItem:
     item = int(report.targets[row, 1])
     table = model.ratings.item_table
     title = table.descriptions[item].title if table else None
     mean_with, mean_without = report.means[row].tolist()
-    return Target(model.items[item], title, mean_with, mean_without, *report.histograms[row].tolist())
+    return TargetedItem(model.items[item], title, mean_with, mean_without, *report.histograms[row].tolist())
 
 
 def _moment(seconds: float | None) -> datetime | None:
