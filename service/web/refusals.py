@@ -14,6 +14,7 @@ from starlette.routing import Match
 from service.reading.options import TooLarge
 from service.web.validation import explain
 from solver import InputError, RmfnlError
+from solver.model.campaigns import NotSearched
 from worker.errors import Conflict, DamagedFile, FitTooLarge, NotFound, QueueFull, StorageFull, Unavailable
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ STATUSES: dict[type[Exception], int] = {
     NotFound: 404,
     Stalled: 408,
     Conflict: 409,
+    NotSearched: 409,
     TooLarge: 413,
     FitTooLarge: 413,
     InputError: 422,
