@@ -4,12 +4,29 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from solver.kernels.arrays import Array
+import numpy as np
+
+from solver.kernels.arrays import Array, Floats, frozen
+from solver.relevance.liking import Scale
+from solver.relevance.sparse import Sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Relevance:
-    """What lists by relevance need beside the rating model."""
+    """What lists by relevance need beside the rating model.
+
+    A user's chance of choosing each item is `prior` + their row of `histories` (users × items) times
+    `links` (items × items). `steepness` shapes the liking curve, and `emphasis` weighs a visitor's ratings.
+    `sketches` record each item's users at the time when its links were fitted, for the next warm start.
+    """
+
+    histories: Sparse
+    links: Sparse
+    prior: Floats
+    sketches: Floats
+    scale: Scale
+    steepness: float
+    emphasis: float
 
     @property
     def nbytes(self) -> int:
@@ -18,9 +35,26 @@ class Relevance:
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return JSON fields and named arrays, which are part of the stored format."""
-        raise NotImplementedError
+        arrays: dict[str, Array] = {"prior": self.prior, "sketches": self.sketches}
+        for name, rows in (("history", self.histories), ("link", self.links)):
+            arrays |= {f"{name}_{part}": array for part, array in rows._asdict().items()}
+        return self.scale._asdict() | {"steepness": self.steepness, "emphasis": self.emphasis}, arrays
 
     @classmethod
     def unpack(cls, fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
         """Rebuild what `pack` returned, copying no large array."""
-        raise NotImplementedError
+        return cls(
+            histories=Sparse.of(*(arrays[f"history_{part}"] for part in Sparse._fields)),
+            links=Sparse.of(*(arrays[f"link_{part}"] for part in Sparse._fields)),
+            prior=frozen(arrays["prior"], np.float32),
+            sketches=arrays["sketches"],
+            scale=Scale(float(fields["mean"]), float(fields["deviation"])),
+            steepness=float(fields["steepness"]),
+            emphasis=float(fields["emphasis"]),
+        )
+
+
+def prior_of(norms: Floats, popularity: float) -> Floats:
+    """Return each item's chance with no history: `popularity` for the bestseller, and above 0 for all."""
+    users = norms**2 + np.float32(0.1)
+    return frozen(popularity * (users / users.max()), np.float32)

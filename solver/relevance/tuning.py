@@ -1,0 +1,154 @@
+"""Choosing the settings of lists on held-out ratings, and measuring the lists against bestsellers."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.kernels.arrays import Array, Doubles, Floats, frozen
+from solver.objective.predictor import Predictor
+from solver.objective.trial import Trial
+from solver.relevance.histories import Histories
+from solver.relevance.liking import Scale
+from solver.relevance.links import Progress, fit_links
+from solver.relevance.neighbours import Neighbours
+from solver.relevance.regression import joined, strongest
+from solver.relevance.relevance import prior_of
+from solver.relevance.search import best_items
+from solver.relevance.sparse import Sparse, cut
+
+
+class Choices(NamedTuple):
+    """The settings that are tuned, without their prefix. The defaults are near the best on most data."""
+
+    recency: float = 0.0
+    regularization: float = 30.0
+    popularity: float = 0.01
+    steepness: float = 1.3
+    emphasis: float = 0.1
+
+
+# Tried one setting at a time, in this order. The curve is never flat, or lists would fill with the disliked.
+CANDIDATES = {
+    "recency": (0.05, 0.2, 0.8),
+    "regularization": (200.0, 5.0),
+    "popularity": (0.001, 0.1),
+    "steepness": (0.8, 2.5),
+    "emphasis": (0.0, 0.3),
+}
+# For times that there is no trial to tune on.
+USUAL_RECENCY = 0.1
+MOST_USERS = 2000
+_LENGTH = 10
+_DISCOUNTS = 1 / np.log2(np.arange(_LENGTH) + 2)
+_USERS_PER_TASK = 128
+
+
+class Tuned(NamedTuple):
+    """The settings, and each held-out user's NDCG@10 under them and for a list of bestsellers."""
+
+    choices: Choices
+    gains: Doubles
+    popular_gains: Doubles
+
+
+def tune(
+    trial: Trial,
+    scale: Scale,
+    start: Choices,
+    candidates: Mapping[str, tuple[float, ...]],
+    most_neighbours: int,
+    progress: Progress,
+    share: float,
+) -> Tuned | None:
+    """Move from `start` only where the gain is beyond its standard error. None if nothing can be scored."""
+    training = trial.split.training
+    histories = Histories.of(training, scale, progress.stage.pool)
+    judge = _Judge(trial, scale, histories, progress)
+    if not len(judge.users):
+        return None
+    neighbours = Neighbours(histories.pattern(), len(training.items), most_neighbours)
+    penalties = sorted({start.regularization, *candidates.get("regularization", ())}, reverse=True)
+    fitted = fit_links(neighbours, penalties, progress, 0.7 * share)
+    if not fitted.complete:
+        return None
+    links = {penalty: strongest(fitted.matrices.pop(0)) for penalty in penalties}
+
+    @cache
+    def gains(choices: Choices) -> Doubles:
+        prior = prior_of(neighbours.norms, choices.popularity)
+        return judge.gains(choices, links[choices.regularization], prior)
+
+    best = start
+    for name, values in candidates.items():
+        if progress.stage.expired():
+            break
+        rivals = [best._replace(**{name: value}) for value in values]
+        clear = [rival for rival in rivals if exceeds(gains(rival), gains(best), 1.0)]
+        best = max(clear, key=lambda rival: gains(rival).mean(), default=best)
+        progress.advance(0.3 * share / len(candidates))
+    no_links = strongest(joined([], len(training.items)))
+    counts = frozen(training.item_counts + 0.5, np.float32)
+    return Tuned(best, gains(best), judge.gains(Choices(steepness=0.0), no_links, counts))
+
+
+def exceeds(gains: Doubles, others: Doubles, standard_errors: float) -> bool:
+    """Whether the same users fare better in the first, by this many standard errors of the difference."""
+    differences = gains - others
+    return bool(differences.mean() > standard_errors * differences.std() / np.sqrt(len(differences)))
+
+
+class _Judge:
+    """Scores lists for a sample of the users who liked something in the held-out part."""
+
+    def __init__(self, trial: Trial, scale: Scale, histories: Histories, progress: Progress) -> None:
+        split, predictor = trial
+        self._scale = scale
+        self._pool = progress.stage.pool
+        liked = split.latest.select(_liked(split.latest, scale))
+        users = np.flatnonzero((liked.user_counts > 0) & (split.training.user_counts > 0))
+        generator = np.random.default_rng([progress.stage.seed, 2])
+        self.users = users = np.sort(generator.permutation(users)[:MOST_USERS])
+        self._histories = histories.of_users(users)
+        self._liked = _rows(liked, users)
+        self._ideal = np.cumsum(_DISCOUNTS)[np.minimum(liked.user_counts[users], _LENGTH) - 1]
+        seen = _rows(split.training, users)
+        if split.latest is not split.random:
+            # Ratings held out for the other measure came earlier, so a list would not offer them again.
+            earlier = _rows(split.random, users) > _rows(split.latest, users)
+            seen = seen + earlier
+        self._seen = Sparse.from_matrix(seen)
+        biases = predictor.user_biases[users], predictor.item_biases
+        factors = predictor.user_factors[users], predictor.item_factors
+        self._predictor = Predictor.of(predictor.offset, biases, factors)
+
+    def gains(self, choices: Choices, links: Sparse, prior: Floats) -> Doubles:
+        """Return each user's NDCG@10."""
+        histories = self._histories.weighted(choices.recency, choices.emphasis)
+        barred = frozen([], np.int32), self._seen.starts, self._seen.columns
+        curve = self._scale.mean, self._scale.slope(choices.steepness)
+        model = *histories, *links, prior, *curve, *self._predictor
+        lists = self._pool.map(
+            lambda users: best_items(users.start, users.stop, _LENGTH, *barred, *model),
+            cut(np.ones(len(self.users)), _USERS_PER_TASK),
+        )
+        items = np.concatenate(lists)[:, :, 0].astype(np.int64)
+        rows = np.repeat(np.arange(len(items)), _LENGTH)
+        hits = self._liked[rows, items.ravel()].reshape(items.shape) * (items >= 0)
+        gains: Doubles = hits @ _DISCOUNTS / self._ideal
+        return gains
+
+
+def _liked(held: Ratings, scale: Scale) -> Array:
+    if not len(held):
+        return np.zeros(0, bool)
+    liked = scale.liked(held.values)
+    return liked if held.weights is None else liked & (held.weights > 0)
+
+
+def _rows(ratings: Ratings, users: Array) -> Any:
+    """Return a SciPy matrix with a 1 for each of these users' ratings."""
+    cells = Sparse.of(ratings.starts, ratings.item_numbers, np.ones(len(ratings), np.float32))
+    return cells.matrix(len(ratings.items))[users]
