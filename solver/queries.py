@@ -3,16 +3,23 @@
 import numpy as np
 
 from solver.data.ratings import Ratings
+from solver.kernels.arrays import frozen
 from solver.model.model import Model
 from solver.model.outliers import outliers
+from solver.model.people import audience
 from solver.model.ranking import recommend, similar
 from solver.objective.losses import Loss
 from solver.objective.objective import Objective
+from solver.relevance.liking import Scale
+from solver.relevance.relevance import Relevance
+from solver.relevance.sparse import Sparse
 from solver.settings import Settings
 
 
 def warm_up_queries() -> None:
     """Put every kind of question to a model of two ratings."""
+    rows = Sparse.of(np.arange(3), np.arange(2), np.ones(2))
+    prior = frozen(np.ones(2), np.float32)
     model = Model(
         ratings=Ratings.from_columns([0, 1], [0, 1], [1.0, 2.0]),
         weights=np.ones(2, np.float32),
@@ -24,9 +31,13 @@ def warm_up_queries() -> None:
         item_biases=np.zeros(2),
         user_factors=np.eye(2, dtype=np.float32),
         item_factors=np.eye(2, dtype=np.float32),
+        relevance=Relevance(rows, rows, prior, prior, Scale(1.5, 0.5), steepness=1.0, emphasis=0.0),
     )
     model.predict(0, 0)
     recommend(model, 0, ratings=[(1, 1.0)])
+    recommend(model, 0, by="relevance")
     similar(model, 0)
+    similar(model, 0, by="relevance")
+    audience(model, 0)
     outliers(model, by="rating")
     outliers(model, by="user")

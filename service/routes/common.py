@@ -3,7 +3,7 @@
 import re
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
 from functools import cache
-from typing import Annotated, Any, TypeVar, get_origin
+from typing import Annotated, Any, TypeVar, get_args
 from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Query, Request, Response
@@ -96,7 +96,7 @@ def read_query(request: Request, shape: type[Parameters]) -> Parameters:
 @cache
 def _repeatable(shape: type[BaseModel]) -> frozenset[str]:
     fields = shape.model_fields.items()
-    return frozenset(name for name, field in fields if get_origin(field.annotation) is list)
+    return frozenset(name for name, field in fields if list[str] in get_args(field.annotation))
 
 
 def _pairs(query: str) -> Iterable[tuple[str, str]]:

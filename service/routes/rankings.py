@@ -1,14 +1,13 @@
-"""Ranked lists: recommendations, similar items and distrusted ratings."""
+"""Ranked lists: recommendations, similar items and users, audiences and distrusted ratings."""
 
 from dataclasses import fields
 from functools import partial
 from operator import attrgetter
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import BaseModel
 
-from service.backend import backend_of, model_of
+from service.backend import backend_of, hidden_of, model_of
 from service.routes.common import (
     Item,
     Spreadsheet,
@@ -20,19 +19,35 @@ from service.routes.common import (
     read_query,
     stream,
 )
+from service.routes.ignored import add_warnings
+from service.schema.lists import (
+    Audience,
+    BulkParameters,
+    Count,
+    ListParameters,
+    Neighbours,
+    Order,
+    RecommendParameters,
+    RecommendQuery,
+    SimilarParameters,
+    Tag,
+    Tags,
+    UserRatings,
+)
 from service.schema.openapi import described
-from service.schema.shapes import Neighbours, Outliers, RecommendQuery
-from service.serving import exports
+from service.schema.shapes import Outliers
+from service.serving import bulk, exports
 from service.web.bodies import read_json
 from service.web.concurrency import compute
-from solver import Model
-from solver.model import outliers, ranking
+from solver import InputError, Model
+from solver.model import outliers, people, ranking
+from solver.model.bulk import all_lists
+from solver.model.catalogue import catalogue_of
+from worker.errors import Conflict
 
 router = APIRouter()
 
-Count = Annotated[int, Query(ge=1, description="How many, at most.")]
-MinRatings = Annotated[int, Query(ge=0, description="Leave out items with fewer ratings.")]
-
+_USUAL_HISTORY = 1000
 _REPORT_ROWS = {
     "rating": outliers.DistrustedRating,
     "user": outliers.DistrustedUser,
@@ -40,70 +55,136 @@ _REPORT_ROWS = {
 }
 
 
-class RecommendParameters(BaseModel):
-    user: User
-    n: Count = 10
-    min_ratings: MinRatings = 0
-    include_seen: Annotated[bool, Query(description="Keep the items that the user has rated.")] = False
-
-
 @model_route(
     router, "GET", "/recommend", **described(ranking.Recommendations, query=RecommendParameters, errors=[413])
 )
 async def recommend(request: Request) -> Response:
-    """The items with the highest predictions, ranked before clipping. A stranger gets the general list."""
+    """The best items for a user, by relevance or by predicted rating. A stranger gets the general list."""
     query = read_query(request, RecommendParameters)
-    check_batch(request, "n", query.n)
-    model = await model_of(request)
-    search = partial(ranking.recommend, model, **vars(query))
-    return answer(search() if _is_quick(model, query.n) else await compute(search))
+    model = _checked(request, await model_of(request), query.n, query.by)
+    options = _options(request, query)
+    search = partial(
+        ranking.recommend, model, query.user, include_seen=query.include_seen, explain=query.explain, **options
+    )
+    return answer(search() if _is_quick(model, query) else await compute(search))
 
 
-def _is_quick(model: Model, n: int) -> bool:
+def _is_quick(model: Model, query: RecommendParameters) -> bool:
     """Whether a search takes under about half a millisecond, when a thread would cost more than it saves."""
-    return n <= 200 and len(model.items) * (model.rank + 8) <= 2_500_000
+    cost_per_item = 4 if query.by == "relevance" else model.rank + 8
+    if query.include or query.tag or query.min_ratings:
+        cost_per_item += 16
+    return query.n <= 200 and not query.explain and len(model.items) * cost_per_item <= 2_500_000
+
+
+def _checked(request: Request, model: Model, n: int, by: ranking.By) -> Model:
+    """Return the model, if it can give a list of this length and order."""
+    check_batch(request, "n", n)
+    if by == "relevance" and model.relevance is None:
+        raise Conflict(ranking.NO_RELEVANCE)
+    return model
+
+
+def _options(request: Request, query: ListParameters | RecommendQuery) -> dict[str, Any]:
+    """The arguments that every list of items takes."""
+    return {
+        "n": query.n,
+        "by": query.by,
+        "include": query.include,
+        "exclude": query.exclude,
+        "tags": query.tags if isinstance(query, RecommendQuery) else query.tag,
+        "hidden": hidden_of(request),
+        "min_ratings": query.min_ratings,
+    }
 
 
 @model_route(router, "POST", "/recommend", **described(ranking.Recommendations, body=RecommendQuery))
 async def recommend_with(request: Request) -> Response:
-    """Recommend within allow and deny lists, or from ratings that the model has not seen.
+    """Recommend within long allow and deny lists, or from ratings that the model has not seen.
 
     `ratings` are folded in on the spot, under the model's own robust loss, and nothing is stored.
     """
     model = await model_of(request)
     query = await read_json(request, backend_of(request).config, RecommendQuery)
-    check_batch(request, "n", query.n)
-    for name in ("ratings", "include", "exclude"):
+    _checked(request, model, query.n, query.by)
+    for name in ("ratings", "include", "exclude", "tags"):
         check_batch(request, f"The length of {name}", len(getattr(query, name) or ()))
-    return await compute(_recommend_with, model, query)
+    options = _options(request, query) | {"include_seen": query.include_seen, "explain": query.explain}
+    return await compute(lambda: answer(ranking.recommend(model, query.user, ratings=query.ratings, **options)))
 
 
-def _recommend_with(model: Model, query: RecommendQuery) -> Response:
-    found = ranking.recommend(
-        model,
-        query.user,
-        n=query.n,
-        ratings=query.ratings,
-        include=query.include,
-        exclude=query.exclude,
-        min_ratings=query.min_ratings,
-        include_seen=query.include_seen,
-    )
-    return answer(found)
+@model_route(router, "GET", "/similar", **described(Neighbours, query=SimilarParameters, errors=[413]))
+async def similar(request: Request) -> Response:
+    """The items most like an item, or the users most like a user. An unknown one is a 404.
+
+    By rating they are rated alike, or rate alike. By relevance they share their users, or their items.
+    """
+    query = read_query(request, SimilarParameters)
+    if query.item is None and query.user is None:
+        raise InputError("The query parameter item is required, or else user.")
+    model = _checked(request, await model_of(request), query.n, query.by)
+    if query.item is not None:
+        known_number(model.items, query.item, "item")
+        items = await compute(ranking.similar, model, query.item, **_options(request, query))
+        return _noting(answer(Neighbours(items=items)), query, "item", ["user"])
+    assert query.user is not None
+    known_number(model.users, query.user, "user")
+    users = await compute(people.similar_users, model, query.user, n=query.n, by=query.by)
+    return _noting(answer(Neighbours(users=users)), query, "user", ["include", "exclude", "tag", "min_ratings"])
 
 
-@model_route(router, "GET", "/similar", **described(Neighbours, errors=[413]))
-async def similar(
-    request: Request,
-    item: Item,
-    n: Count = 10,
-    min_ratings: MinRatings = 0,
-) -> Response:
-    """The items whose factors have the highest cosine with this item's. An unknown item is a 404."""
-    check_batch(request, "n", n)
-    model = await model_of(request)
+def _noting(response: Response, query: SimilarParameters, subject: str, idle: list[str]) -> Response:
+    """Warn of the parameters that mean nothing for this kind of subject."""
+    if given := [name for name in idle if name in query.model_fields_set]:
+        add_warnings(
+            response, [f"The query parameter {name!r} was ignored, as {subject} is given." for name in given]
+        )
+    return response
+
+
+@model_route(router, "GET", "/audience", **described(Audience, errors=[413]))
+async def audience(request: Request, item: Item, n: Count = 10, by: Order = "relevance") -> Response:
+    """The users likeliest to want an item, among those who have not rated it. An unknown item is a 404."""
+    model = _checked(request, await model_of(request), n, by)
     known_number(model.items, item, "item")
-    return answer(Neighbours(await compute(ranking.similar, model, item, n=n, min_ratings=min_ratings)))
+    return answer(Audience(await compute(people.audience, model, item, n=n, by=by)))
+
+
+@model_route(
+    router,
+    "GET",
+    "/recommendations",
+    **described("text/csv", query=BulkParameters, downloads=["jsonl"], errors=[413]),
+)
+async def get_recommendations(request: Request) -> Response:
+    """Every user's list, streamed: user, rank, item, score, prediction and, with an item table, title."""
+    query = read_query(request, BulkParameters)
+    model = _checked(request, await model_of(request), query.n, query.by)
+    blocks = await compute(all_lists, model, include_seen=query.include_seen, **_options(request, query))
+    if query.format == "jsonl":
+        return await stream(bulk.as_json_lines(model, blocks), "recommendations.jsonl")
+    return await stream(bulk.as_csv(model, blocks, query.spreadsheet), "recommendations.csv")
+
+
+@model_route(router, "GET", "/ratings", **described(UserRatings, errors=[413]))
+async def get_ratings(
+    request: Request,
+    user: User,
+    n: Annotated[int | None, Query(ge=1, description="How many, at most; 1,000 by default.")] = None,
+) -> Response:
+    """A user's ratings, the latest first, with how far the fit trusted each. An unknown user is a 404."""
+    check_batch(request, "n", n or 1)
+    model = await model_of(request)
+    count = int(model.ratings.user_counts[known_number(model.users, user, "user")])
+    found = await compute(people.history, model, user, n=n or _USUAL_HISTORY, hidden=hidden_of(request))
+    return answer(UserRatings(user, count, found))
+
+
+@model_route(router, "GET", "/tags", **described(Tags))
+async def get_tags(request: Request) -> Response:
+    """The tags in the model's item table, by which lists can be filtered."""
+    tagged = catalogue_of(await model_of(request)).tagged
+    return await compute(lambda: answer(Tags([Tag(tag, len(items)) for tag, items in tagged.items()])))
 
 
 @model_route(router, "GET", "/outliers", **described(Outliers, downloads=["csv"], errors=[413]))

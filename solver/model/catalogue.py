@@ -12,8 +12,10 @@ import numpy as np
 
 from solver.kernels.arrays import Doubles, Floats, Numbers, Offsets, factor_matrix, frozen
 from solver.kernels.compiling import inline, kernel
+from solver.model.eligibility import Eligibility
 from solver.model.model import Model
 from solver.model.selection import best_first, empty_heap, offer
+from solver.relevance.questions import Questions
 
 # Rows are padded to whole unrolled loops, so that equal items get the same instructions and equal scores.
 _ITEM_BLOCK = 64
@@ -23,7 +25,10 @@ Found = list[tuple[int, float]]
 
 
 class Catalogue:
-    """Searches return (item number, score), best first. Of equals, the more rated wins, then the earlier."""
+    """What is prepared once for a model's lists. `questions` is None if it has no relevance model.
+
+    Searches return (item number, score), best first. Of equals, the more rated wins, then the earlier.
+    """
 
     def __init__(self, model: Model) -> None:
         self._factors, self._biases = model.item_factors, model.item_biases
@@ -33,7 +38,13 @@ class Catalogue:
         self._columns[:rank, :items] = self._factors.T
         self._largest_factor = max(float(self._factors.max()), -float(self._factors.min()), 1e-30)
         self._largest_bias = float(np.abs(self._biases).max())
-        self._most_ratings = int(self._counts.max())
+        self.ids = tuple(model.items)
+        self.titles: tuple[str | None, ...] = (None,) * items
+        if table := model.ratings.item_table:
+            self.titles = tuple(description.title for description in table.descriptions)
+        self.tagged = table.tagged if table else {}
+        self.eligibility = Eligibility(model.ratings)
+        self.questions = model.relevance and Questions(model.relevance, model.ratings, model.predictor)
 
     @cached_property
     def average_user(self) -> Doubles:
@@ -41,19 +52,19 @@ class Catalogue:
         mean: Doubles = self._user_factors.mean(axis=0, dtype=np.float64)
         return mean
 
-    def best(self, vector: Doubles, n: int, min_ratings: int, barred: Numbers) -> Found:
+    def best(self, vector: Doubles, n: int, barred: Numbers) -> Found:
         """Search by item bias + vector · item factors."""
         estimates = _estimate(vector, self._columns, self._biases, self._largest_factor, self._largest_bias)
-        numbers = _shortlist(estimates, self._counts, self._least(min_ratings), barred, n)
+        numbers = _shortlist(estimates, self._counts, barred, n)
         return _rescore(numbers, vector, self._factors, self._biases, self._counts, None)
 
-    def nearest(self, item: int, n: int, min_ratings: int) -> Found:
-        """Search the other items by cosine, which is 0 where either item's factors are all zero."""
+    def nearest(self, item: int, n: int, barred: Numbers) -> Found:
+        """Search by cosine, which is 0 where either item's factors are all zero."""
         inverses, no_biases = self._inverse_lengths, frozen(np.zeros(len(self._biases)), np.float64)
         vector = self._factors[item] * inverses[item]
         estimates = _estimate(vector, self._columns, no_biases, self._largest_factor, 0.0)
         estimates[: len(inverses)] *= inverses * self._largest_factor
-        numbers = _shortlist(estimates, self._counts, self._least(min_ratings), frozen([item], np.int32), n)
+        numbers = _shortlist(estimates, self._counts, barred, n)
         return _rescore(numbers, vector, self._factors, no_biases, self._counts, inverses)
 
     @cached_property
@@ -61,10 +72,6 @@ class Catalogue:
         lengths = np.sqrt(np.einsum("ik,ik->i", self._factors, self._factors, dtype=np.float64))
         inverses: Doubles = 1 / np.where(lengths > 0, lengths, np.inf)
         return inverses
-
-    def _least(self, min_ratings: int) -> int:
-        """The same condition as a number that fits a machine word."""
-        return min(max(min_ratings, 0), self._most_ratings + 1)
 
 
 _catalogues: WeakKeyDictionary[Model, Catalogue] = WeakKeyDictionary()
@@ -105,8 +112,8 @@ def _add_block(scores: Floats, vector: Floats, rows: Floats) -> None:
 
 
 @kernel
-def _shortlist(estimates: Floats, counts: Offsets, least: int, barred: Numbers, n: int) -> Offsets:
-    """Return the n best items that have `least` ratings and are not barred. Overwrites `estimates`."""
+def _shortlist(estimates: Floats, counts: Offsets, barred: Numbers, n: int) -> Offsets:
+    """Return the n best items that are not barred. Overwrites `estimates`."""
     for item in barred:
         estimates[item] = np.nan
     heap, worst = empty_heap(n), np.float32(-np.inf)
@@ -117,7 +124,7 @@ def _shortlist(estimates: Floats, counts: Offsets, least: int, barred: Numbers, 
             contenders |= estimates[np.uint64(start + i)] >= worst
         if contenders:
             for item in range(start, min(start + _ITEM_BLOCK, len(counts))):
-                if estimates[item] >= worst and counts[item] >= least:
+                if estimates[item] >= worst:
                     worst = np.float32(offer(heap, np.float64(estimates[item]), float(counts[item]), item))
     return best_first(heap)
 

@@ -2,26 +2,43 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from solver.data.ids import Id
+from solver.data.ids import Id, Ids
 from solver.errors import InputError
 from solver.kernels.arrays import Numbers, frozen
-from solver.model.catalogue import catalogue_of
+from solver.model.catalogue import Catalogue, catalogue_of
+from solver.model.eligibility import NO_ITEMS
 from solver.model.foldin import Taste, fold_in, trained_taste, updated_ratings
 from solver.model.model import Model
-from solver.model.selection import checked_length
+from solver.model.selection import checked_length, highest
+from solver.relevance.questions import Questions
 
-_NO_ITEMS = frozen([], np.int32)
+By = Literal["rating", "relevance"]
+# An item's number, its score and its unclipped prediction.
+Row = tuple[int, float, float]
+
+NO_RELEVANCE = (
+    "This model has no lists by relevance: it was fitted with relevance=false, by another method or by an "
+    "earlier release. Fit its ratings again with relevance=true, or ask with by=rating."
+)
+
+
+class NoRelevance(InputError):
+    """The model has no part that knows what people choose."""
 
 
 @dataclass(slots=True)
 class Recommendation:
-    """`prediction` is clipped, so neighbours in a list may show the same one."""
+    """`score` orders the list. `prediction` is clipped. `because` has the user's items that led to this."""
 
     item: str
     prediction: float
+    score: float
+    title: str | None = None
+    because: list[str] | None = None
 
 
 @dataclass(slots=True)
@@ -36,10 +53,11 @@ class Recommendations:
 
 @dataclass(slots=True)
 class Neighbour:
-    """`similarity` is the cosine between two items' factors."""
+    """`similarity` is the cosine between two items' factors or, by relevance, between their sets of users."""
 
     item: str
     similarity: float
+    title: str | None = None
 
 
 def recommend(
@@ -47,57 +65,135 @@ def recommend(
     user: Id | None = None,
     *,
     n: int = 10,
+    by: By = "rating",
     ratings: Iterable[tuple[Id, float]] | None = None,
     include: Iterable[Id] | None = None,
     exclude: Iterable[Id] | None = None,
+    tags: Iterable[str] | None = None,
+    hidden: frozenset[str] = frozenset(),
     min_ratings: int = 0,
     include_seen: bool = False,
+    explain: bool = False,
 ) -> Recommendations:
-    """Return the n eligible items with the highest unclipped prediction, or all if there are fewer.
+    """Return the n eligible items with the highest score, or all if there are fewer.
 
-    An item is eligible if it is in `include` (when that is given), is not in `exclude`, has at least
-    `min_ratings` ratings and, unless `include_seen`, was not rated by the user. Of equals, the more often
-    rated comes first, and then the earlier in `model.items`.
+    By rating the score is the unclipped prediction, and of equals the more often rated comes first. By
+    relevance it is the chance of being chosen times that of being liked. Other ties go to the earlier item.
+
+    An item is eligible if it is in `include` and has one of `tags` (when those are given), is in neither
+    `exclude` nor `hidden`, has at least `min_ratings` ratings and, unless `include_seen`, was not rated by
+    the user. A hidden item is not given as a reason either.
 
     `ratings` are (item, rating) pairs that describe a new user or update a known one's, for this call only.
     Items in them or in `include` that the model does not know are listed in `unknown_items`.
     """
     n = checked_length(n, len(model.items))
+    catalogue = catalogue_of(model)
+    questions = questions_for(catalogue, by)
+    if explain and questions is None:
+        raise InputError("Only a list by relevance has reasons; add by=relevance, or leave out explain.")
     row = -1 if user is None else model.users.number(user)
     unknown: list[str] = []
-    taste, seen = _taste_and_seen(model, row, ratings, unknown)
-    barred = _NO_ITEMS if include_seen else seen
-    if include is not None or exclude is not None:
-        barred = frozen(np.concatenate([barred, _filtered_out(model, include, exclude, unknown)]), np.int32)
-    bias, factors = taste or _general_taste(model)
-    found = catalogue_of(model).best(factors, n, min_ratings, barred)
-    ids, base, (low, high) = model.items, model.offset + bias, model.clip or (-np.inf, np.inf)
-    items = [Recommendation(ids[number], min(max(base + score, low), high)) for number, score in found]
-    return Recommendations(items, row >= 0, taste is not None, list(dict.fromkeys(unknown)))
+    given = _numbered(model.items, ratings, unknown) if ratings is not None else {}
+    barred = catalogue.eligibility.barred(include, exclude, tags, hidden, min_ratings, unknown)
+    if questions and row >= 0 and not given:
+        found = questions.for_members(row, row + 1, n, barred, include_seen)[0].tolist()
+    else:
+        found = search(model, questions, row, given, n, barred, include_seen)
+    items = _recommendations(model, catalogue, found)
+    if explain and questions:
+        _explain(model, questions, row, given, items, catalogue.eligibility.hidden(hidden))
+    personalized = bool(given) or (row >= 0 and bool(model.ratings.user_counts[row]))
+    return Recommendations(items, row >= 0, personalized, list(dict.fromkeys(unknown)))
 
 
-def similar(model: Model, item: Id, *, n: int = 10, min_ratings: int = 0) -> list[Neighbour]:
-    """Return the n other items whose factors point most nearly the way this item's do."""
+def similar(
+    model: Model,
+    item: Id,
+    *,
+    n: int = 10,
+    by: By = "rating",
+    include: Iterable[Id] | None = None,
+    exclude: Iterable[Id] | None = None,
+    tags: Iterable[str] | None = None,
+    hidden: frozenset[str] = frozenset(),
+    min_ratings: int = 0,
+) -> list[Neighbour]:
+    """Return the n other eligible items that are rated most alike or, by relevance, chosen most alike.
+
+    By relevance, only items that share a user with this one are listed.
+    """
     n = checked_length(n, len(model.items))
-    number = model.items.number(item)
-    if number < 0:
-        raise InputError(f"The model does not know item {str(item)!r}.")
-    found = catalogue_of(model).nearest(number, n, min_ratings)
-    return [Neighbour(model.items[other], min(max(cosine, -1.0), 1.0)) for other, cosine in found]
+    catalogue = catalogue_of(model)
+    questions = questions_for(catalogue, by)
+    number = number_of(model.items, item, "item")
+    barred = catalogue.eligibility.barred(include, exclude, tags, hidden, min_ratings)
+    barred = frozen(np.append(barred, number), np.int32)
+    if questions:
+        cosines = questions.item_cosines(number)
+        cosines[barred] = 0
+        found = highest(cosines, n, above=0)
+    else:
+        found = catalogue.nearest(number, n, barred)
+    return [
+        Neighbour(model.items[other], min(max(cosine, -1.0), 1.0), catalogue.titles[other])
+        for other, cosine in found
+    ]
 
 
-def _taste_and_seen(
-    model: Model, row: int, ratings: Iterable[tuple[Id, float]] | None, unknown: list[str]
-) -> tuple[Taste | None, Numbers]:
-    """Return the user's taste, if anything tells it, and what they rated. Unknown items join `unknown`."""
+def questions_for(catalogue: Catalogue, by: By) -> Questions | None:
+    """Return what answers by relevance, or None for by rating."""
+    if by == "rating":
+        return None
+    if by != "relevance":
+        raise InputError(f"by must be rating or relevance, not {by!r}.")
+    if catalogue.questions is None:
+        raise NoRelevance(NO_RELEVANCE)
+    return catalogue.questions
+
+
+def number_of(ids: Ids, id: Id, side: str) -> int:
+    """Return the number of a user or item that must be known."""
+    if (number := ids.number(id)) < 0:
+        raise InputError(f"The model does not know {side} {str(id)!r}.")
+    return number
+
+
+def search(
+    model: Model,
+    questions: Questions | None,
+    row: int,
+    given: dict[int, float],
+    n: int,
+    barred: Numbers,
+    include_seen: bool,
+) -> list[Row]:
+    """Return the list of user `row` (-1 is a stranger), with the `given` ratings laid over their own."""
+    (bias, factors), seen = _taste_and_seen(model, row, given)
+    if not include_seen:
+        barred = frozen(np.concatenate([barred, seen]), np.int32) if len(barred) else seen
+    if questions:
+        history = questions.history(row, given)
+        found: list[Row] = questions.for_visitor(history, bias, factors, n, barred)[0].tolist()
+        return found
+    base = model.offset + bias
+    return [(item, base + score, base + score) for item, score in catalogue_of(model).best(factors, n, barred)]
+
+
+def _numbered(items: Ids, ratings: Iterable[tuple[Id, float]], unknown: list[str]) -> dict[int, float]:
+    """Return the ratings by item number. Unknown items join `unknown`."""
     given = {}
-    for place, (item, rating) in enumerate(ratings or ()):
+    for place, (item, rating) in enumerate(ratings):
         if not np.isfinite(rating):
             raise InputError(f"The rating in row {place + 1} is {rating}, but must be a finite number.")
-        if (number := model.items.number(item)) >= 0:
+        if (number := items.number(item)) >= 0:
             given[number] = rating
         else:
             unknown.append(str(item))
+    return given
+
+
+def _taste_and_seen(model: Model, row: int, given: dict[int, float]) -> tuple[Taste, Numbers]:
     trained = trained_taste(model, row) if row >= 0 else None
     if given:
         items, values = updated_ratings(model, row, given)
@@ -105,25 +201,36 @@ def _taste_and_seen(
     if trained:
         starts = model.ratings.starts
         return trained, model.ratings.item_numbers[starts[row] : starts[row + 1]]
-    return None, _NO_ITEMS
-
-
-def _filtered_out(
-    model: Model, include: Iterable[Id] | None, exclude: Iterable[Id] | None, unknown: list[str]
-) -> Numbers:
-    """Return the items that the allow and deny lists rule out. Unknown allowed items join `unknown`."""
-    # The spare last place takes the -1 of unknown ids.
-    barred = np.full(len(model.items) + 1, include is not None)
-    if include is not None:
-        allowed = list(include)
-        numbers = model.items.numbers(allowed)
-        barred[numbers] = False
-        unknown += (str(allowed[place]) for place in np.flatnonzero(numbers < 0))
-    if exclude is not None:
-        barred[model.items.numbers(exclude)] = True
-    return np.flatnonzero(barred[:-1]).astype(np.int32)
+    return _general_taste(model), NO_ITEMS
 
 
 def _general_taste(model: Model) -> Taste:
     """Rank by item bias, as `predict` does for a stranger, or where there are none as the average user."""
     return Taste(0.0, np.zeros(model.rank) if model.objective.biases else catalogue_of(model).average_user)
+
+
+def _recommendations(model: Model, catalogue: Catalogue, found: list[Row]) -> list[Recommendation]:
+    ids, titles = catalogue.ids, catalogue.titles
+    low, high = model.clip or (-np.inf, np.inf)
+    return [
+        Recommendation(
+            ids[int(item)], low if value < low else high if value > high else value, score, titles[int(item)]
+        )
+        for item, score, value in found
+        if item >= 0
+    ]
+
+
+def _explain(
+    model: Model,
+    questions: Questions,
+    row: int,
+    given: dict[int, float],
+    listed: list[Recommendation],
+    hidden: Numbers,
+) -> None:
+    items, weights = questions.history(row, given)
+    shown = ~np.isin(items, hidden)
+    numbers = [model.items.number(each.item) for each in listed]
+    for each, reasons in zip(listed, questions.reasons((items[shown], weights[shown]), numbers), strict=True):
+        each.because = [model.items[reason] for reason in reasons]

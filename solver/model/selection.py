@@ -8,7 +8,7 @@ import heapq
 import numpy as np
 
 from solver.errors import InputError
-from solver.kernels.arrays import Offsets
+from solver.kernels.arrays import Doubles, Offsets
 from solver.kernels.compiling import kernel
 
 Heap = list[tuple[float, float, int]]
@@ -19,6 +19,15 @@ def checked_length(n: int, available: int) -> int:
     if n < 1:
         raise InputError(f"n must be at least 1, not {n}.")
     return int(min(n, available))
+
+
+def highest(scores: Doubles, n: int, *, above: float) -> list[tuple[int, float]]:
+    """Return the positions and scores of the n highest that are above a floor; of equals, the earlier."""
+    nth = np.partition(scores, -n)[-n]
+    better = np.flatnonzero(scores > max(nth, above))
+    equal = np.flatnonzero(scores == nth)[: n - len(better) if nth > above else 0]
+    positions = np.append(better[np.argsort(-scores[better], kind="stable")], equal)
+    return list(zip(positions.tolist(), scores[positions].tolist(), strict=True))
 
 
 @kernel

@@ -71,7 +71,7 @@ def fit_relevance(
         earlier = None
     share = 1 - _TUNING_SHARE if tuned else 1.0
     relevance, complete = _fit(ratings, scale, choices, most, progress, share, earlier)
-    warnings = _warnings(tuned, complete)
+    warnings = _warnings(ratings, tuned, complete)
     if tuned is None:
         return Fitted(relevance, used, None, None, warnings)
     return Fitted(relevance, used, float(tuned.gains.mean()), float(tuned.popular_gains.mean()), warnings)
@@ -143,8 +143,13 @@ def _drifts(before: Floats, now: Floats, norms: Floats) -> Floats:
     return drifts
 
 
-def _warnings(tuned: Tuned | None, complete: bool) -> list[str]:
+def _warnings(ratings: Ratings, tuned: Tuned | None, complete: bool) -> list[str]:
     warnings = []
+    if ratings.all_equal:
+        warnings.append(
+            "All the ratings are equal, so this is taken as a log of choices: ask for lists with "
+            "by=relevance. Its predictions mean nothing."
+        )
     if not complete:
         warnings.append(
             "The time limit cut the relevance model short, so its lists lean on bestsellers; "

@@ -1,0 +1,86 @@
+"""Questions about users: who is alike, who would want an item, and what one has rated."""
+
+from dataclasses import dataclass
+from math import isnan
+
+import numpy as np
+
+from solver.data.ids import Id
+from solver.kernels.arrays import Doubles
+from solver.model.catalogue import catalogue_of
+from solver.model.model import Model
+from solver.model.ranking import By, number_of, questions_for
+from solver.model.selection import checked_length, highest
+from solver.relevance.sparse import rows_of
+
+
+@dataclass(slots=True)
+class Person:
+    """`score` is a cosine among like-minded users. In an audience it is the item's in that user's list."""
+
+    user: str
+    score: float
+
+
+@dataclass(slots=True)
+class Rated:
+    """`time` is in epoch seconds. `weight` is how far the fit trusted the rating, from 0 to 1."""
+
+    item: str
+    title: str | None
+    rating: float
+    time: float | None
+    weight: float
+
+
+def similar_users(model: Model, user: Id, *, n: int = 10, by: By = "rating") -> list[Person]:
+    """Return the n other users who rate most alike or, by relevance, choose most alike.
+
+    By relevance, only users who share an item with this one are listed.
+    """
+    n = checked_length(n, len(model.users))
+    questions = questions_for(catalogue_of(model), by)
+    row = number_of(model.users, user, "user")
+    cosines = questions.user_cosines(row) if questions else _factor_cosines(model, row)
+    cosines[row] = -np.inf
+    found = highest(cosines, n, above=0 if questions else -np.inf)
+    return [Person(model.users[other], cosine) for other, cosine in found]
+
+
+def audience(model: Model, item: Id, *, n: int = 10, by: By = "relevance") -> list[Person]:
+    """Return the n users in whose lists the item scores highest, among those who have not rated it."""
+    n = checked_length(n, len(model.users))
+    questions = questions_for(catalogue_of(model), by)
+    number = number_of(model.items, item, "item")
+    scores = model.predictor.predict(np.arange(len(model.users)), np.full(len(model.users), number))
+    if questions:
+        scores = questions.audience(number, scores)
+    scores[rows_of(model.ratings.starts, np.flatnonzero(model.ratings.item_numbers == number))] = -np.inf
+    return [Person(model.users[row], score) for row, score in highest(scores, n, above=-np.inf)]
+
+
+def history(
+    model: Model, user: Id, *, n: int | None = None, hidden: frozenset[str] = frozenset()
+) -> list[Rated]:
+    """Return a user's ratings, or the first n: the latest first, and of those at one time the highest."""
+    ratings, catalogue = model.ratings, catalogue_of(model)
+    row = number_of(model.users, user, "user")
+    cells = np.arange(ratings.starts[row], ratings.starts[row + 1])
+    cells = cells[~np.isin(ratings.item_numbers[cells], catalogue.eligibility.hidden(hidden))]
+    times = np.full(len(cells), np.nan) if ratings.times is None else ratings.times[cells]
+    order = np.lexsort((-ratings.values[cells], -times))[: None if n is None else checked_length(n, len(cells))]
+    cells = cells[order]
+    columns = ratings.item_numbers[cells], ratings.values[cells], times[order], model.weights[cells]
+    return [
+        Rated(model.items[item], catalogue.titles[item], rating, None if isnan(time) else time, weight)
+        for item, rating, time, weight in zip(*(column.tolist() for column in columns), strict=True)
+    ]
+
+
+def _factor_cosines(model: Model, row: int) -> Doubles:
+    """0 where either user's factors are all zero. BLAS would start threads that compete with a server's."""
+    factors = model.user_factors
+    lengths = np.sqrt(np.einsum("uk,uk->u", factors, factors, dtype=np.float64))
+    inverses = 1 / np.where(lengths > 0, lengths, np.inf)
+    cosines: Doubles = np.einsum("uk,k->u", factors, factors[row] * inverses[row]) * inverses
+    return cosines.clip(-1, 1)
