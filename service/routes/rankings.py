@@ -64,7 +64,12 @@ async def recommend(request: Request) -> Response:
     model = _checked(request, await model_of(request), query.n, query.by)
     options = _options(request, query)
     search = partial(
-        ranking.recommend, model, query.user, include_seen=query.include_seen, explain=query.explain, **options
+        ranking.recommend,
+        model,
+        query.user,
+        include_seen=query.include_seen,
+        explain=query.explain,
+        **options,
     )
     return answer(search() if _is_quick(model, query) else await compute(search))
 
@@ -109,8 +114,11 @@ async def recommend_with(request: Request) -> Response:
     _checked(request, model, query.n, query.by)
     for name in ("ratings", "include", "exclude", "tags"):
         check_batch(request, f"The length of {name}", len(getattr(query, name) or ()))
-    options = _options(request, query) | {"include_seen": query.include_seen, "explain": query.explain}
-    return await compute(lambda: answer(ranking.recommend(model, query.user, ratings=query.ratings, **options)))
+    options = _options(request, query)
+    options.update(include_seen=query.include_seen, explain=query.explain)
+    return await compute(
+        lambda: answer(ranking.recommend(model, query.user, ratings=query.ratings, **options))
+    )
 
 
 @model_route(router, "GET", "/similar", **described(Neighbours, query=SimilarParameters, errors=[413]))
@@ -130,7 +138,9 @@ async def similar(request: Request) -> Response:
     assert query.user is not None
     known_number(model.users, query.user, "user")
     users = await compute(people.similar_users, model, query.user, n=query.n, by=query.by)
-    return _noting(answer(Neighbours(users=users)), query, "user", ["include", "exclude", "tag", "min_ratings"])
+    return _noting(
+        answer(Neighbours(users=users)), query, "user", ["include", "exclude", "tag", "min_ratings"]
+    )
 
 
 def _noting(response: Response, query: SimilarParameters, subject: str, idle: list[str]) -> Response:

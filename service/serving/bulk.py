@@ -25,14 +25,20 @@ class _Row(Struct, gc=False):
     item: str
     score: float
     prediction: float
-    title: str | None | UnsetType = UNSET
+    title: str | UnsetType | None = UNSET
 
 
 def as_json_lines(model: Model, blocks: Iterable[Lists]) -> Iterator[bytes]:
     catalogue, users = catalogue_of(model), model.users[:]
     for block in blocks:
         rows, ranks, numbers, scores, predictions = (column.tolist() for column in block)
-        columns = [[users[row] for row in rows], ranks, [catalogue.ids[n] for n in numbers], scores, predictions]
+        columns = [
+            [users[row] for row in rows],
+            ranks,
+            [catalogue.ids[n] for n in numbers],
+            scores,
+            predictions,
+        ]
         if model.ratings.item_table:
             columns.append([catalogue.titles[number] for number in numbers])
         yield _ENCODER.encode_lines(map(_Row, *columns))
@@ -48,7 +54,10 @@ def as_csv(model: Model, blocks: Iterable[Lists], spreadsheet: bool) -> Iterator
         if not len(block.ranks):
             continue
         firsts = block.ranks == 1
-        users = [Raw(_NEW_ROW + _cell(model.users[row], spreadsheet)) for row in block.user_numbers[firsts].tolist()]
+        users = [
+            Raw(_NEW_ROW + _cell(model.users[row], spreadsheet))
+            for row in block.user_numbers[firsts].tolist()
+        ]
         numbers = block.item_numbers.tolist()
         cells: list[Any] = [None] * (len(header) * len(numbers))
         cells[0 :: len(header)] = map(users.__getitem__, (np.cumsum(firsts) - 1).tolist())

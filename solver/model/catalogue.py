@@ -44,7 +44,9 @@ class Catalogue:
             self.titles = tuple(description.title for description in table.descriptions)
         self.tagged = table.tagged if table else {}
         self.eligibility = Eligibility(model.ratings)
-        self.questions = model.relevance and Questions(model.relevance, model.ratings, model.predictor)
+        self.questions = (
+            Questions(model.relevance, model.ratings, model.predictor) if model.relevance else None
+        )
 
     @cached_property
     def average_user(self) -> Doubles:

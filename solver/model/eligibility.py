@@ -61,7 +61,9 @@ def _standing_bars(
     numbers = ratings.items.numbers(hidden)
     parts = [numbers[numbers >= 0]]
     if min_ratings > 0:
-        parts.append(np.flatnonzero(ratings.item_counts < min(min_ratings, len(ratings) + 1)).astype(np.int32))
+        parts.append(
+            np.flatnonzero(ratings.item_counts < min(min_ratings, len(ratings) + 1)).astype(np.int32)
+        )
     if tags is not None:
         tagged = ratings.item_table.tagged if ratings.item_table else {}
         allowed = np.concatenate([NO_ITEMS, *(tagged[tag] for tag in tags if tag in tagged)])

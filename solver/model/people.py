@@ -68,7 +68,9 @@ def history(
     cells = np.arange(ratings.starts[row], ratings.starts[row + 1])
     cells = cells[~np.isin(ratings.item_numbers[cells], catalogue.eligibility.hidden(hidden))]
     times = np.full(len(cells), np.nan) if ratings.times is None else ratings.times[cells]
-    order = np.lexsort((-ratings.values[cells], -times))[: None if n is None else checked_length(n, len(cells))]
+    order = np.lexsort((-ratings.values[cells], -times))[
+        : None if n is None else checked_length(n, len(cells))
+    ]
     cells = cells[order]
     columns = ratings.item_numbers[cells], ratings.values[cells], times[order], model.weights[cells]
     return [

@@ -177,7 +177,9 @@ def search(
         found: list[Row] = questions.for_visitor(history, bias, factors, n, barred)[0].tolist()
         return found
     base = model.offset + bias
-    return [(item, base + score, base + score) for item, score in catalogue_of(model).best(factors, n, barred)]
+    return [
+        (item, base + score, base + score) for item, score in catalogue_of(model).best(factors, n, barred)
+    ]
 
 
 def _numbered(items: Ids, ratings: Iterable[tuple[Id, float]], unknown: list[str]) -> dict[int, float]:

@@ -69,8 +69,9 @@ def fit_links(
     drifts: Floats | None = None,
 ) -> Links:
     """Regress every chosen item or, given each item's drift, the outdated. The most chosen go first."""
-    order = np.argsort(-neighbours.norms, kind="stable")[: np.count_nonzero(neighbours.norms)]
-    order = order.astype(np.int32)
+    order = np.argsort(-neighbours.norms, kind="stable").astype(np.int32)[
+        : np.count_nonzero(neighbours.norms)
+    ]
     found = np.zeros(len(neighbours.norms), bool)
 
     def find(wanted: Array, part: float) -> None:

@@ -27,22 +27,25 @@ class Questions:
         self._items = len(ratings.items)
         self._curve = relevance.scale.mean, relevance.scale.slope(relevance.steepness)
         self._choices = *relevance.links, relevance.prior, *self._curve
-        self._members = *relevance.histories, *self._choices, *predictor
+        self._members: tuple[Any, ...] = *relevance.histories, *self._choices, *predictor
         self._seen = ratings.starts, ratings.item_numbers
         self._nothing_seen = frozen(np.zeros_like(ratings.starts), np.int64), ratings.item_numbers
 
     def for_members(self, first: int, last: int, n: int, barred: Numbers, include_seen: bool) -> Doubles:
         """Return the lists of users `first:last`."""
         seen = self._nothing_seen if include_seen else self._seen
-        return best_items(first, last, n, barred, *seen, *self._members)
+        return best_items(first, last, n, barred, seen[0], seen[1], *self._members)
 
-    def for_visitor(self, history: History, bias: float, factors: Doubles, n: int, barred: Numbers) -> Doubles:
+    def for_visitor(
+        self, history: History, bias: float, factors: Doubles, n: int, barred: Numbers
+    ) -> Doubles:
         """Return the list of one user whom the model does not hold as described."""
         rows = Sparse.of(np.array([0, len(history[0])]), *history)
         known = self._predictor
         biases = np.array([bias]), known.item_biases
         predictor = Predictor.of(known.offset, biases, (factors[None], known.item_factors))
-        return best_items(0, 1, n, barred, *self._nothing_seen, *rows, *self._choices, *predictor)
+        visitor: tuple[Any, ...] = *self._nothing_seen, *rows, *self._choices, *predictor
+        return best_items(0, 1, n, barred, *visitor)
 
     def history(self, user: int, given: dict[int, float]) -> History:
         """Return a user's choices (none for -1) and their weights, with `given` ratings as the latest."""

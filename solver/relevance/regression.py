@@ -66,7 +66,7 @@ def strongest(matrix: Any) -> Sparse:
     links = Sparse.from_matrix(matrix)
     counts = np.diff(links.starts)
     kept = np.ones(len(links.weights), bool)
-    for source in np.flatnonzero(counts > MOST_LINKS):
+    for source in np.flatnonzero(counts > MOST_LINKS).tolist():
         weakest = np.argpartition(links.row(source)[1], -MOST_LINKS)[:-MOST_LINKS]
         kept[links.starts[source] + weakest] = False
     return Sparse.of(starts_of(np.minimum(counts, MOST_LINKS)), links.columns[kept], links.weights[kept])

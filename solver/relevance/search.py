@@ -82,7 +82,9 @@ def best_items(
 
 
 @inline
-def _deviation(user: int, item: int, item_biases: Doubles, user_factors: Floats, item_factors: Floats) -> float:
+def _deviation(
+    user: int, item: int, item_biases: Doubles, user_factors: Floats, item_factors: Floats
+) -> float:
     """The part of a prediction that depends on the item."""
     total: float = item_biases[item]
     for k in range(item_factors.shape[1]):

@@ -129,9 +129,9 @@ class _Judge:
         histories = self._histories.weighted(choices.recency, choices.emphasis)
         barred = frozen([], np.int32), self._seen.starts, self._seen.columns
         curve = self._scale.mean, self._scale.slope(choices.steepness)
-        model = *histories, *links, prior, *curve, *self._predictor
+        model: tuple[Any, ...] = *barred, *histories, *links, prior, *curve, *self._predictor
         lists = self._pool.map(
-            lambda users: best_items(users.start, users.stop, _LENGTH, *barred, *model),
+            lambda users: best_items(users.start, users.stop, _LENGTH, *model),
             cut(np.ones(len(self.users)), _USERS_PER_TASK),
         )
         items = np.concatenate(lists)[:, :, 0].astype(np.int64)
