@@ -14,7 +14,7 @@ _LAST = 2**31 - 1
 
 
 @inline
-def offer(heap: Offsets, score: np.float32, item: int) -> np.float32:
+def offer(heap: Offsets, score: np.float32, item: int | np.int64) -> np.float32:
     """Keep the item if it beats the worst one kept, and return the worst score now kept."""
     entry = (np.int64(np.float32(score).view(np.int32)) << 32) | (_LAST - item)
     if entry > heap[0]:

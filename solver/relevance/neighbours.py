@@ -19,7 +19,7 @@ class Neighbours:
         self._by_user = pattern
         self._by_item = Sparse.from_matrix(by_item)
         self.norms = np.sqrt(by_item.power(2).sum(axis=0), dtype=np.float32)
-        self._inverse_norms = 1 / np.where(self.norms > 0, self.norms, np.float32(np.inf))
+        self._inverse_norms = np.reciprocal(np.where(self.norms > 0, self.norms, np.inf), dtype=np.float32)
         self.numbers = np.full((items, min(most, items)), -1, np.int32)
         self.cosines = np.zeros(self.numbers.shape, np.float32)
         lengths = np.diff(pattern.starts).astype(np.float64)
