@@ -21,7 +21,7 @@ class Backend:
         self.jobs = Jobs(config)
         self.jobs.prepare()
         self.cache = ModelCache(self.jobs, config.max_cache_bytes)
-        self.waiting = Waiting(self.jobs, config.max_waiting)
+        self.waiting = Waiting(self.jobs, self.cache, config.max_waiting)
         self.submissions = Submissions(config, self.jobs)
 
 

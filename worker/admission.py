@@ -10,12 +10,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from datetime import timedelta
 
+from pydantic import BaseModel
+
 from worker.errors import Conflict, Unavailable
 from worker.ledger import KeyClaim, Ledger, data_key
 from worker.records import Job, Record, now
 from worker.storage import Store, formats
 
 log = logging.getLogger(__name__)
+
+_MOST_CLAIMS = 20
 
 
 def digest(idempotency_key: str) -> str:
@@ -27,13 +31,18 @@ class Admission:
         self._store = store
         self._ledger = ledger
 
-    def accept(self, record: Record, files: Mapping[str, formats.Packed], fingerprint: str) -> Job:
+    def accept(
+        self, record: Record, files: Mapping[str, formats.Packed | BaseModel], fingerprint: str
+    ) -> Job:
         """Store the job and return it, or return the job that got its idempotency key first."""
         job = record.job
         try:
             formats.create(self._store, f"pending/{job.id}", record)
-            for name, packed in files.items():
-                formats.write_arrays(self._store, data_key(job.id, name), packed)
+            for name, content in files.items():
+                if isinstance(content, BaseModel):
+                    formats.create(self._store, data_key(job.id, name), content)
+                else:
+                    formats.write_arrays(self._store, data_key(job.id, name), content)
             if record.key_digest is None:
                 formats.create(self._store, f"jobs/{job.id}", record)
                 return job
@@ -52,7 +61,7 @@ class Admission:
 
     def _claim(self, key_digest: str, claim: KeyClaim) -> Job:
         key = f"keys/{key_digest}"
-        while True:
+        for _ in range(_MOST_CLAIMS):
             found = self._store.read(key)
             holder = formats.decode(key, found[0], KeyClaim) if found else None
             if holder and (job := self._job_of(holder, claim.fingerprint)):
@@ -60,6 +69,7 @@ class Admission:
             if holder == claim:
                 raise Unavailable("Storing the job took so long that it was swept away; submit it again.")
             self._store.swap(key, formats.encode(claim), found[1] if found else None)
+        raise Unavailable("Storage keeps refusing to record the Idempotency-Key; submit the job again.")
 
     def find(self, key_digest: str, fingerprint: str) -> Job | None:
         claim = formats.read(self._store, f"keys/{key_digest}", KeyClaim)

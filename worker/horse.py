@@ -10,12 +10,16 @@ from typing import TypeVar
 import solver
 from solver import packing
 from solver.kernels.threads import available_threads
+from solver.methods import planning
 from worker.config import Config
 from worker.errors import DamagedFile, NotFound, StorageFull, Unavailable
-from worker.jobs import Jobs, Trace, solver_settings
+from worker.jobs import Jobs, Trace
 from worker.ledger import data_key, output_key
 from worker.logs import configure_logging
-from worker.records import HoldoutScore, Progress, Quality, Record, Result, TracePoint
+from worker.plans import Loaded, Plan, StoredChanges, plan_fit, plan_update
+from worker.promotion import judge, load_job, load_live
+from worker.records import HoldoutScore, Progress, Quality, Record, Result, TracePoint, Tuning
+from worker.settings import solver_settings
 from worker.storage import formats
 from worker.system import cpu_quota
 
@@ -24,6 +28,7 @@ Value = TypeVar("Value")
 
 _STORAGE_PATIENCE_SECONDS = 300
 _REDIS_PAUSE_SECONDS = 5
+_MOST_ATTEMPTS_ON_MOVED_BASES = 10
 
 
 def thread_count(config: Config) -> int:
@@ -62,16 +67,13 @@ class Attempt:
         self._record = record
         self._job = record.job
         self._warnings = list(record.job.warnings)
-        # What the solver does not report. A name given as the warm start may move, so record the id.
-        self._settings = record.job.settings | (
-            {"warm_start": record.warm_start} if record.warm_start else {}
-        )
         self._points: list[TracePoint] = []
         self._quiet_until = 0.0
 
     def run(self) -> None:
         try:
-            self._publish(self._fit())
+            plan = self._plan()
+            self._publish(plan, self._fit(plan))
             return
         except solver.RmfnlError as error:
             reason = str(error)
@@ -84,27 +86,51 @@ class Attempt:
             )
         _patiently(lambda: self._jobs.ledger.finish(self._job, "failed", error=reason))
 
-    def _fit(self) -> solver.Fit:
+    def _plan(self) -> Plan:
+        if self._record.is_update:
+            return self._plan_update()
+        ratings = packing.unpack_ratings(*self._read("ratings"))
+        source = self._record.warm_start
+        try:
+            warm_start = _patiently(lambda: load_job(self._jobs, source)) if source else None
+        except (NotFound, DamagedFile) as error:
+            warm_start = None
+            self._warnings.append(f"The fit started cold, because the warm start is gone. {error}")
+        return plan_fit(self._record, ratings, warm_start)
+
+    def _plan_update(self) -> Plan:
+        key = data_key(self._job.id, "changes")
+        stored = _patiently(lambda: formats.read(self._jobs.store, key, StoredChanges))
+        if stored is None:
+            raise DamagedFile(f"The stored file {key} is missing.")
+        arrived = packing.unpack_ratings(*self._read("ratings")) if self._job.data.ratings else None
+        try:
+            base = _patiently(self._load_base)
+        except NotFound as error:
+            raise NotFound(f"The base is gone. {error}") from error
+        plan = plan_update(self._record, base, stored.with_ratings(arrived))
+        # The base may have grown since the job was accepted.
+        needed = planning.estimate_memory(solver_settings(plan.settings), plan.ratings)
+        self._jobs.check_memory(needed + base.model.nbytes)
+        return plan
+
+    def _load_base(self) -> Loaded:
+        if self._record.base:
+            return load_job(self._jobs, self._record.base)
+        return load_live(self._jobs, self._job.settings["base"])
+
+    def _fit(self, plan: Plan) -> solver.Fit:
         return solver.fit(
-            packing.unpack_ratings(*self._read("ratings")),
-            solver_settings(self._job.settings),
+            plan.ratings,
+            solver_settings(plan.settings),
             holdout=packing.unpack_holdout(*self._read("holdout")) if self._record.has_holdout else None,
-            warm_start=self._warm_start(),
+            warm_start=plan.source.model if plan.source and plan.warm else None,
             on_progress=self._report,
             threads=thread_count(self._jobs.config),
         )
 
     def _read(self, name: str) -> formats.Packed:
         return _patiently(lambda: formats.read_arrays(self._jobs.store, data_key(self._job.id, name)))
-
-    def _warm_start(self) -> solver.Model | None:
-        source = self._record.warm_start
-        try:
-            return _patiently(lambda: self._jobs.load_model(source)) if source else None
-        except (NotFound, DamagedFile) as error:
-            del self._settings["warm_start"]
-            self._warnings.append(f"The fit started cold, because the warm start is gone. {error}")
-            return None
 
     def _report(self, point: solver.TracePoint) -> None:
         self._points.append(TracePoint.model_validate(point, from_attributes=True))
@@ -114,29 +140,52 @@ class Attempt:
             except Unavailable:  # Waiting for it at every iteration would slow the fit.
                 self._quiet_until = time.monotonic() + _REDIS_PAUSE_SECONDS
 
-    def _publish(self, fit: solver.Fit) -> None:
-        """The model counts only once the record says so, and that is the last write."""
-        store, job = self._jobs.store, self._job
+    def _publish(self, plan: Plan, fit: solver.Fit) -> None:
+        """The model counts only once the record says so. The name moves after that, if it is to move."""
+        jobs, job = self._jobs, self._job
         trace = Trace(points=[TracePoint.model_validate(point, from_attributes=True) for point in fit.trace])
-        outcome = {
-            "result": self._result(fit),
-            "progress": Progress(**trace.points[-1].model_dump()) if trace.points else None,
-            "warnings": list(dict.fromkeys([*self._warnings, *fit.warnings])),
-        }
-        _patiently(lambda: formats.write_arrays(store, output_key(job, "model"), packing.pack(fit.model)))
-        _patiently(lambda: formats.create(store, output_key(job, "trace"), trace))
-        _patiently(lambda: self._jobs.ledger.finish(job, "succeeded", **outcome))
-
-    def _result(self, fit: solver.Fit) -> Result:
-        return Result(
-            settings=self._settings | fit.settings.given(),
-            iterations=fit.iterations,
-            objective=fit.objective,
-            stop_reason=fit.stop_reason,
-            fit_seconds=fit.seconds,
-            holdout=fit.holdout and HoldoutScore.model_validate(fit.holdout, from_attributes=True),
-            quality=Quality.model_validate(fit.quality, from_attributes=True) if fit.quality else None,
+        _patiently(
+            lambda: formats.write_arrays(jobs.store, output_key(job, "model"), packing.pack(fit.model))
         )
+        _patiently(lambda: formats.create(jobs.store, output_key(job, "trace"), trace))
+        result = _result(plan, fit)
+        tuning = plan.tuning or Tuning(ratings=len(plan.ratings), quality=result.quality)
+        verdict = _patiently(lambda: judge(jobs, self._record, plan, fit.model, tuning))
+        if verdict.outdated and job.attempt < _MOST_ATTEMPTS_ON_MOVED_BASES:
+            _patiently(lambda: jobs.ledger.hand_back(job, cause="its base has moved"))
+            return
+        counts = {"ratings": len(plan.ratings), "users": len(fit.model.users), "items": len(fit.model.items)}
+        outcome = {
+            "result": result,
+            "data": job.data.model_copy(update=counts),
+            "changes": plan.changed,
+            "promotion": verdict.refusal,
+            "progress": Progress(**trace.points[-1].model_dump()) if trace.points else None,
+            "warnings": list(
+                dict.fromkeys([*self._warnings, *plan.warnings, *fit.warnings, *verdict.warnings])
+            ),
+        }
+        bookkeeping = {
+            "inherited": plan.inherited,
+            "tuning": tuning,
+            "all_equal": plan.ratings.all_equal,
+            "replaces": verdict.live_job,
+        }
+        _patiently(lambda: jobs.ledger.finish(job, "succeeded", bookkeeping, **outcome))
+        if "promote" in job.settings:
+            _patiently(lambda: jobs.complete_promotion(jobs.ledger.get(job.id)))
+
+
+def _result(plan: Plan, fit: solver.Fit) -> Result:
+    return Result(
+        settings=plan.settings | fit.settings.given(),
+        iterations=fit.iterations,
+        objective=fit.objective,
+        stop_reason=fit.stop_reason,
+        fit_seconds=fit.seconds,
+        holdout=fit.holdout and HoldoutScore.model_validate(fit.holdout, from_attributes=True),
+        quality=Quality.model_validate(fit.quality, from_attributes=True) if fit.quality else None,
+    )
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ByteSize
 
-from solver import Holdout, InputError, Model, Ratings, RmfnlError, Settings, packing
+from solver import Holdout, InputError, Model, Ratings, RmfnlError, packing
+from solver.data.changes import Changes
 from solver.methods import planning
 from worker.admission import Admission, digest
 from worker.broker import Broker, Statistics, connect
@@ -18,8 +19,11 @@ from worker.catalog import Catalog
 from worker.config import Config
 from worker.errors import Conflict, DamagedFile, FitTooLarge, NotFound, QueueFull, Unavailable
 from worker.ledger import Ledger, data_key, output_key
+from worker.plans import StoredChanges, review_update
 from worker.records import Data, Job, Name, Page, Record, Status, TracePoint, is_job_id, new_job_id, now
 from worker.scratch import Scratch
+from worker.settings import forgetting, kept_by_update, kept_by_warm_start
+from worker.settings import solver_settings as solver_settings
 from worker.storage import formats, open_store
 
 log = logging.getLogger(__name__)
@@ -31,9 +35,31 @@ class Trace(BaseModel):
     points: list[TracePoint]
 
 
-def solver_settings(given: Mapping[str, Any]) -> Settings:
-    """Leave out the settings that concern reading the upload or finding a warm start."""
-    return Settings(**{name: value for name, value in given.items() if name in Settings.model_fields})
+class Target(NamedTuple):
+    """What a name serves. `hidden_version` changes whenever its hidden items do."""
+
+    job: str
+    hidden_version: str | None
+
+
+def _as_served(job: Job) -> Job:
+    """A caller who is told that a job has ended must find the name moved."""
+    if job.awaits_promotion:
+        return job.model_copy(update={"status": "running", "finished_at": None, "result": None})
+    return job
+
+
+def _described(ratings: Ratings | None, skipped: int, reading: dict[str, Any] | None) -> Data:
+    if ratings is None:
+        return Data(ratings=0, users=0, items=0, duplicates=0, skipped=skipped, reading=reading)
+    return Data(
+        ratings=len(ratings),
+        users=len(ratings.users),
+        items=len(ratings.items),
+        duplicates=ratings.duplicates,
+        skipped=skipped,
+        reading=reading,
+    )
 
 
 class Jobs:
@@ -56,7 +82,7 @@ class Jobs:
 
     def submit(
         self,
-        ratings: Ratings,
+        ratings: Ratings | Changes,
         holdout: Holdout | None = None,
         *,
         settings: Mapping[str, Any],
@@ -64,50 +90,93 @@ class Jobs:
         skipped: int = 0,
         reading: dict[str, Any] | None = None,
         warnings: Sequence[str] = (),
+        inherited: Mapping[str, Any] | None = None,
         idempotency_key: str | None = None,
         fingerprint: str = "",
     ) -> Job:
-        """Accept a job durably. `settings` are the caller's, already validated, as JSON values."""
+        """Accept a job durably. With a base, what is submitted are changes.
+
+        `settings` are the caller's, already validated, as JSON values. `inherited` are the reading settings
+        that the upload took from the job's warm start.
+        """
         if idempotency_key is not None and (first := self.find(idempotency_key, fingerprint)):
             return first
         self.check_room()
-        self._check_memory(settings, ratings)
-        data = Data(
-            ratings=len(ratings.values),
-            users=len(ratings.users),
-            items=len(ratings.items),
-            duplicates=ratings.duplicates,
-            skipped=skipped,
-            reading=reading,
-        )
+        changes = ratings if isinstance(ratings, Changes) else Changes(ratings)
         created_at = now()
         job = Job(
             id=new_job_id(created_at),
             name=name,
             created_at=created_at,
-            data=data,
-            settings=dict(settings),
+            data=_described(changes.ratings, skipped, reading),
+            settings=forgetting(settings, changes.remove.users),
             warnings=list(warnings),
         )
         record = Record(
             job=job,
             has_holdout=holdout is not None,
-            warm_start=self._warm_start(settings.get("warm_start")),
+            inherited=dict(inherited or {}),
             key_digest=None if idempotency_key is None else digest(idempotency_key),
         )
-        files = {"ratings": packing.pack(ratings)}
-        if holdout is not None:
-            files["holdout"] = packing.pack(holdout)
+        self._link(record, changes)
+        arrays = {"ratings": changes.ratings, "holdout": holdout}
+        files: dict[str, Any] = {
+            name: packing.pack(part) for name, part in arrays.items() if part is not None
+        }
+        if record.is_update:
+            files["changes"] = StoredChanges.of(changes)
         accepted = self.admission.accept(record, files, fingerprint)
-        if accepted.id == job.id:
-            log.info("Job accepted", extra={"job": job.id, "ratings": data.ratings})
-            with suppress(Unavailable):  # A worker will find it in storage.
-                self.broker.enqueue(job.id)
-        return accepted
+        if accepted.id != job.id:
+            return self._repeated(accepted)
+        log.info("Job accepted", extra={"job": job.id, "ratings": job.data.ratings})
+        with suppress(Unavailable):  # The job is safe, and a worker will find it and give it a place.
+            if self.ledger.turns.join(record):
+                self.ledger.deliver([job.id])
+        return job
+
+    def _link(self, record: Record, changes: Changes) -> None:
+        """Note what the job builds on, and refuse it if that is missing or the fit would be too large."""
+        given = record.job.settings
+        source = self.source(given)
+        if source and record.is_update:
+            record.base = source.job.id if given["base"] == source.job.id else None
+            settings = solver_settings(kept_by_update(source, given) | given)
+            return self.check_memory(review_update(settings, source.job.data, changes))
+        if changes.ratings is None:
+            raise InputError("There are no ratings.")
+        if source:
+            record.warm_start = source.job.id
+            record.inherited |= kept_by_warm_start(source)
+        return self.check_memory(planning.estimate_memory(solver_settings(given), changes.ratings))
+
+    def source(self, settings: Mapping[str, Any]) -> Record | None:
+        """The job that `base` or `warm_start` means just now: either may be a job's id or a model's name."""
+        setting = "base" if "base" in settings else "warm_start"
+        if (given := settings.get(setting)) is None:
+            return None
+        try:
+            return self.ledger.get_succeeded(given) if self.exists(given) else self.live(given)
+        except (NotFound, Conflict) as error:
+            missing = f"There is no job or model named {given[:100]!r}."
+            raise InputError(
+                f"settings.{setting}: {missing if isinstance(error, NotFound) else error}"
+            ) from error
+
+    def live(self, name: str) -> Record:
+        """The record of the job that a name points to."""
+        # A second look, for a name that moved and whose old job was deleted between the two reads.
+        return self.ledger.find(self.get_name(name).job) or self.ledger.get(self.get_name(name).job)
 
     def find(self, idempotency_key: str, fingerprint: str) -> Job | None:
         """The job that this key made, or `Conflict` if it was made by a different request."""
-        return self.admission.find(digest(idempotency_key), fingerprint)
+        job = self.admission.find(digest(idempotency_key), fingerprint)
+        return self._repeated(job) if job else None
+
+    def _repeated(self, job: Job) -> Job:
+        """The first submitter may have died before the job had its place, ahead of the caller's next one."""
+        if not job.finished and (record := self.ledger.find(job.id)):
+            self.ledger.turns.join(record)
+        return _as_served(job)
 
     def check_room(self) -> None:
         """Raise `QueueFull` if a submission would be refused; cheap enough to ask before an upload."""
@@ -115,26 +184,15 @@ class Jobs:
         if len(self.ledger.pending_ids()) >= limit:
             raise QueueFull(f"The queue is at its limit of {limit} unfinished jobs (RMFNL_MAX_QUEUE_DEPTH).")
 
-    def _check_memory(self, settings: Mapping[str, Any], ratings: Ratings) -> None:
-        needed = ByteSize(planning.estimate_memory(solver_settings(settings), ratings))
+    def check_memory(self, needed: int) -> None:
         if needed > self.config.max_fit_memory:
             raise FitTooLarge(
-                f"The fit needs about {needed.human_readable()} of memory, above the limit of "
+                f"The fit needs about {ByteSize(needed).human_readable()} of memory, above the limit of "
                 f"{self.config.max_fit_memory.human_readable()} (RMFNL_MAX_FIT_MEMORY): lower the rank."
             )
 
-    def _warm_start(self, source: str | None) -> str | None:
-        """A job's id, or a model's name so that a nightly refit need not look the id up."""
-        if source is None:
-            return None
-        named = None if self.ledger.find(source) else self.catalog.read().names.get(source)
-        try:
-            return self.ledger.get_succeeded(named.job if named else source).job.id
-        except (NotFound, Conflict) as error:
-            raise InputError(f"settings.warm_start: {error}") from error
-
     def get(self, job_id: str) -> Job:
-        return self._with_progress(self.ledger.get(job_id).job)
+        return self._with_progress(_as_served(self.ledger.get(job_id).job))
 
     def _with_progress(self, job: Job) -> Job:
         if job.status == "running":
@@ -163,14 +221,24 @@ class Jobs:
         except DamagedFile as error:
             log.error("%s", error, extra={"job": job_id})
             return None
-        return record.job if record else None
+        return _as_served(record.job) if record else None
 
     def cancel(self, job_id: str) -> Job:
         """The job is canceled when this returns, unless it had ended. Its worker notices within a second."""
         self.ledger.cancel(self.ledger.get(job_id).job.id)
-        job = self.ledger.get(job_id).job
+        return self.settle(self.ledger.get(job_id))
+
+    def settle(self, record: Record) -> Job:
+        """Complete what is left to do for an ended job. Anyone may, at any time and any number of times."""
+        job = self.complete_promotion(record)
         self.ledger.settle(job)
         return job
+
+    def complete_promotion(self, record: Record) -> Job:
+        if not record.job.awaits_promotion:
+            return record.job
+        self.ledger.record_promotion(record.job.id, self.catalog.promote(record))
+        return self.ledger.get(record.job.id).job
 
     def delete(self, job_id: str) -> None:
         """Delete a job in any state, stopping it if it runs. `Conflict` if a name points to it."""
@@ -212,7 +280,7 @@ class Jobs:
         return is_job_id(job_id) and self.store.read(f"jobs/{job_id}") is not None
 
     def revision(self) -> int:
-        """Changes whenever a name is set or removed or a job is deleted: one read validates a whole cache."""
+        """Changes with every name, hidden item and deleted job: one read validates a whole cache."""
         return self.catalog.read().revision
 
     def names(self) -> builtins.list[Name]:
@@ -221,8 +289,15 @@ class Jobs:
     def get_name(self, name: str) -> Name:
         return self.catalog.read().named(name)
 
-    def set_name(self, name: str, job_id: str) -> Name:
-        return self.catalog.set_name(name, job_id)
+    def set_name(self, name: str, job_id: str, warnings: Sequence[str] = ()) -> Name:
+        return self.catalog.set_name(name, job_id, warnings)
+
+    def targets(self) -> dict[str, Target]:
+        contents = self.catalog.read()
+        return {name: Target(entry.job, contents.hidden.get(name)) for name, entry in contents.names.items()}
+
+    def hidden(self, name: str) -> builtins.list[str]:
+        return self.catalog.hidden(name)
 
     def delete_name(self, name: str) -> None:
         self.catalog.delete_name(name)

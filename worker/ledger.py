@@ -3,19 +3,21 @@
 jobs/<id>       the record; the job is accepted once this exists
 pending/<id>    written before all else and removed after the job ends, so recovery scans only these
 keys/<digest>   which job an idempotency key belongs to
-data/<id>/      ratings, holdout, and the model and trace of each attempt under their own names
+data/<id>/      ratings, changes, holdout, and the model and trace of each attempt under their own names
 """
 
 import logging
-from collections.abc import Callable, Iterator
+import secrets
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 
 from pydantic import BaseModel
 
 from worker.broker import Broker
 from worker.errors import Conflict, DamagedFile, NotFound, Unavailable
-from worker.records import Job, Progress, Record, Status, is_job_id, now
+from worker.records import Job, Progress, Promotion, Record, Status, is_job_id, now
 from worker.storage import Store, formats
+from worker.turns import Turns
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,7 @@ def output_key(job: Job, name: str) -> str:
 
 class Ledger:
     def __init__(self, store: Store, broker: Broker, max_attempts: int) -> None:
+        self.turns = Turns(store)
         self._store = store
         self._broker = broker
         self._max_attempts = max_attempts
@@ -62,18 +65,24 @@ class Ledger:
         return list(filter(is_job_id, self._store.names("pending")))
 
     def start(self, job_id: str) -> Record | None:
-        """Begin the next attempt at a queued job."""
+        """Begin the next attempt at a queued job, if its turn has come."""
+        queued = self.find(job_id)
+        if queued is None or queued.job.status != "queued" or not self.turns.join(queued):
+            return None
+        token = secrets.token_hex(8)
 
         def change(record: Record) -> bool:
             if record.job.status != "queued":
                 return False
             record.job.status, record.job.started_at = "running", now()
             record.job.attempt += 1
+            record.start_token = token
             return True
 
-        return self._update(job_id, change)
+        record = self._update(job_id, change) or self.find(job_id)
+        return record if record and record.start_token == token and record.job.status == "running" else None
 
-    def hand_back(self, job: Job, *, crash: str | None = None) -> None:
+    def hand_back(self, job: Job, *, crash: str | None = None, cause: str = "its worker is stopping") -> None:
         """Queue a running job again, or fail it if it has crashed too often."""
 
         def change(record: Record) -> bool:
@@ -87,15 +96,28 @@ class Ledger:
             return True
 
         if (record := self._update(job.id, change)) and not record.job.finished:
-            log.warning("Job handed back: %s", crash or "its worker is stopping", extra={"job": job.id})
+            log.warning("Job handed back: %s", crash or cause, extra={"job": job.id})
 
-    def finish(self, job: Job, status: Status, **outcome: object) -> None:
+    def finish(
+        self, job: Job, status: Status, bookkeeping: Mapping[str, object] | None = None, **outcome: object
+    ) -> None:
         """End the job, unless this attempt has been overtaken, canceled or deleted."""
 
         def change(record: Record) -> bool:
+            for field, value in (bookkeeping or {}).items():
+                setattr(record, field, value)
             return record.is_running(job.attempt) and self._end(record.job, status, **outcome)
 
         self._update(job.id, change)
+
+    def record_promotion(self, job_id: str, promotion: Promotion) -> None:
+        def change(record: Record) -> bool:
+            if not record.job.awaits_promotion:
+                return False
+            record.job.promotion = promotion
+            return True
+
+        self._update(job_id, change)
 
     def cancel(self, job_id: str) -> None:
         self._update(job_id, lambda record: not record.job.finished and self._end(record.job, "canceled"))
@@ -114,20 +136,32 @@ class Ledger:
 
     def _update(self, job_id: str, change: Callable[[Record], bool]) -> Record | None:
         record = formats.update(self._store, f"jobs/{job_id}", Record, change)
-        if record and record.job.finished:
+        if record and record.job.finished and not record.job.awaits_promotion:
             job = record.job
             log.info("Job %s%s", job.status, f": {job.error}" if job.error else "", extra={"job": job.id})
+            if job.promotion and not job.promotion.promoted:
+                extra = {"job": job.id, "model": job.promotion.name}
+                log.warning("Promotion refused: %s", " ".join(job.promotion.reasons), extra=extra)
             with suppress(Unavailable):
                 self._broker.count_outcome(job)
         return record
 
     def settle(self, job: Job) -> None:
         """Remove what a finished job no longer needs. Its model has its own copy of the ratings."""
+        if job.awaits_promotion:  # It keeps its turn and its marker, so that recovery comes back to it.
+            return
         keep = {data_key(job.id, "holdout"), output_key(job, "model"), output_key(job, "trace")}
         for name in list(self._store.names(f"data/{job.id}")):
             if job.status != "succeeded" or data_key(job.id, name) not in keep:
                 self._store.remove(data_key(job.id, name))
+        if "base" in job.settings or "promote" in job.settings:
+            self.deliver(self.turns.leave(job.id, self.find(job.id)))
         self._store.remove(f"pending/{job.id}")
+
+    def deliver(self, job_ids: Iterable[str]) -> None:
+        with suppress(Unavailable):  # A worker will find them in storage.
+            for job_id in job_ids:
+                self._broker.enqueue(job_id)
 
     def erase(self, job_id: str) -> None:
         """Remove every trace of a job. `Admission.find` relies on the marker going before the record."""
@@ -140,3 +174,4 @@ class Ledger:
         self._store.remove(f"pending/{job_id}")
         self._store.remove(f"jobs/{job_id}")
         self._store.remove_folder(f"data/{job_id}")
+        self.deliver(self.turns.forget(job_id))

@@ -134,6 +134,11 @@ class Job(_Part):
     def finished(self) -> bool:
         return self.status not in ("queued", "running")
 
+    @property
+    def awaits_promotion(self) -> bool:
+        """Whether its model is stored and has passed, and only the move of the name is still to be made."""
+        return self.status == "succeeded" and "promote" in self.settings and self.promotion is None
+
 
 class Page(_Part):
     """Jobs, newest first."""
@@ -158,7 +163,7 @@ class Move(_Part):
     """A job that a name has pointed to."""
 
     job: str
-    since: datetime = Field(description="When the name last moved to it.")
+    since: datetime | None = Field(description="When the name last moved to it, if that was recorded.")
 
 
 class History(_Part):
@@ -181,6 +186,14 @@ class Deletion(_Part):
     kept: list[Kept]
 
 
+class Tuning(BaseModel):
+    """The last fit that started cold, from which the warm ones after it have their settings."""
+
+    ratings: int
+    quality: Quality | None = None
+    changed: int = 0  # Ratings added, replaced or removed since.
+
+
 class Record(BaseModel):
     """A job with the bookkeeping that callers do not see."""
 
@@ -189,6 +202,30 @@ class Record(BaseModel):
     warm_start: str | None = None  # The id that settings.warm_start meant at submission.
     key_digest: str | None = None
     crashes: int = 0  # Unlike job.attempt, this leaves out attempts that were handed back.
+    start_token: str | None = None  # Lets a worker recognise its own start if the store's answer was lost.
+    base: str | None = None  # The id, if settings.base is one. A name is looked up when the job starts.
+    inherited: dict[str, Any] = {}  # Settings that callers gave to its base or its warm start.
+    tuning: Tuning | None = None
+    all_equal: bool = False  # Whether it fitted a log of choices.
+    replaces: str | None = None  # The live job that it was compared with.
+
+    @property
+    def is_update(self) -> bool:
+        return "base" in self.job.settings
+
+    @property
+    def names(self) -> list[str]:
+        """The names that it reads from or may move, in that order."""
+        base = None if self.base else self.job.settings.get("base")
+        return list(dict.fromkeys(filter(None, (base, self.job.settings.get("promote")))))
+
+    @property
+    def last_tuning(self) -> Tuning:
+        """A job that has no note of it counts as tuned for its own ratings."""
+        result = self.job.result
+        return self.tuning or Tuning(
+            ratings=self.job.data.ratings, quality=result.quality if result else None
+        )
 
     def is_running(self, attempt: int) -> bool:
         return self.job.status == "running" and self.job.attempt == attempt

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 from solver import RmfnlError
+from solver.queries import warm_up_queries
 from worker.errors import Conflict, DamagedFile, NotFound
 from worker.jobs import Jobs
 from worker.records import new_job_id, now
@@ -23,12 +24,15 @@ class Upkeep:
         self._jobs = jobs
         self._chores = {
             self.recover: _RECOVER_SECONDS,
+            self.prepare_comparisons: _RECOVER_SECONDS,
             jobs.prepare: _TIDY_SECONDS,
             jobs.catalog.complete_deletions: _TIDY_SECONDS,
             self.apply_retention: _TIDY_SECONDS,
+            self.delete_old_updates: _TIDY_SECONDS,
         }
         self._due = dict.fromkeys(self._chores, 0.0)
         self._damaged: set[str] = set()
+        self._can_compare = False
 
     def do_what_is_due(self) -> None:
         for chore, interval in self._chores.items():
@@ -43,14 +47,20 @@ class Upkeep:
     def recover(self) -> None:
         """Deliver again each unfinished job that Redis knows nothing of, whatever the cause."""
         jobs = self._jobs
+        order = jobs.ledger.turns.read()  # Before the markers, which a job has before it has a place.
+        pending = jobs.ledger.pending_ids()
+        for job_id in order.unfinished.keys() - set(pending):  # It took its place as it was ending.
+            jobs.ledger.deliver(jobs.ledger.turns.leave(job_id))
+        held_back = order.held_back()
         # Newest first, each to the front, leaves the oldest at the head of the queue.
-        for job_id in jobs.broker.unattended(jobs.ledger.pending_ids()):
+        for job_id in jobs.broker.unattended([job_id for job_id in pending if job_id not in held_back]):
             with self._passing_over_damage(job_id):
                 record = jobs.ledger.find(job_id)
                 if record is None:
                     jobs.admission.sweep(job_id, timedelta(seconds=jobs.config.sweep_after_seconds))
                 elif record.job.finished:
-                    jobs.ledger.settle(record.job)
+                    with suppress(NotFound):
+                        jobs.settle(record)
                 else:
                     jobs.broker.enqueue(job_id, at_front=True)
                     log.info("Job queued again from storage", extra={"job": job_id})
@@ -71,6 +81,26 @@ class Upkeep:
                     if time.monotonic() > deadline:  # Queued jobs come first; the rest can wait a round.
                         return
 
+    def delete_old_updates(self) -> None:
+        """Each holds a whole model, so only a name's newest stay, and those that a caller may yet ask for."""
+        jobs = self._jobs
+        cutoff = now() - timedelta(seconds=getattr(jobs.config, "keep_updates_seconds", 300))
+        old = [
+            job_id
+            for updates in jobs.ledger.turns.read().ended_updates.values()
+            for job_id, ended_at in list(updates.items())[: -getattr(jobs.config, "keep_updates", 10)]
+            if ended_at < cutoff
+        ]
+        if old:
+            undo_targets = {entry.previous for entry in jobs.names()}
+            jobs.catalog.delete_jobs([job_id for job_id in old if job_id not in undo_targets])
+
+    def prepare_comparisons(self) -> None:
+        """Load the kernels that promotions need, or each work-horse would. None is needed before a name."""
+        if not self._can_compare and self._jobs.names():
+            warm_up_queries()
+            self._can_compare = True
+
     @contextmanager
     def _passing_over_damage(self, job_id: str) -> Iterator[None]:
         try:
@@ -79,3 +109,4 @@ class Upkeep:
             if job_id not in self._damaged:
                 log.error("%s", error, extra={"job": job_id})
             self._damaged.add(job_id)
+            self._jobs.ledger.deliver(self._jobs.ledger.turns.leave(job_id))

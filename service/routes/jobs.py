@@ -1,15 +1,19 @@
 """Submitting, following, canceling and deleting jobs."""
 
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Header, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 
 from service.backend import backend_of
+from service.routes.common import Route
 from service.schema.openapi import described
-from worker.records import Job, Page, Status
+from service.schema.updates import Erasure
+from service.web.bodies import read_json
+from worker.erasure import erase_users
+from worker.records import Deletion, Job, Page, Status
 
-router = APIRouter(tags=["Jobs"])
+router = APIRouter(tags=["Jobs"], route_class=Route)
 
 MAX_WAIT_SECONDS = 3600
 
@@ -30,7 +34,7 @@ async def submit_job(
     """Fit a model. The job is stored before this answers, and ends as succeeded, failed or canceled.
 
     Send JSON, a file as the raw body, or a multipart form. The format is told from the content.
-    Settings may stand in the JSON, the form or the query string.
+    Settings may stand in the JSON, the form or the query string. With `base`, send only what has changed.
     """
     job = await backend_of(request).submissions.submit(request, key or None)
     response.headers["Location"] = f"/jobs/{job.id}"
@@ -61,7 +65,7 @@ async def get_job(
 ) -> Job:
     """The job, with its progress while it runs and its result once it has succeeded."""
     backend = backend_of(request)
-    job = await run_in_threadpool(backend.jobs.get, id)
+    job = await backend.waiting.current(id)
     if wait and not job.finished:
         return await backend.waiting.until_finished(job, wait, request.is_disconnected)
     return job
@@ -77,3 +81,15 @@ def cancel_job(request: Request, id: str) -> Job:
 async def delete_job(request: Request, id: str) -> None:
     """Delete a job with its ratings and model, stopping it if it runs. A 409 while a name points to it."""
     await backend_of(request).cache.delete_job(id)
+
+
+@router.post("/erase", **described(Deletion, body=Erasure))
+async def erase(request: Request) -> Deletion:
+    """Delete every ended job that holds one of these users' ids, but for those that a name points to.
+
+    First take the users out of each name with an update. Once `kept` is empty, no stored file has them.
+    """
+    backend = backend_of(request)
+    erasure = await read_json(request, backend.config, Erasure)
+    users = set(map(str, erasure.users))
+    return await backend.cache.delete_jobs(partial(erase_users, backend.jobs, users, dry_run=erasure.dry_run))

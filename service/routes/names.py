@@ -1,17 +1,26 @@
 """Movable names for models."""
 
-from fastapi import APIRouter, Request
+import logging
+from functools import partial
+
+from fastapi import APIRouter, Request, Response
+from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel
 
-from service.backend import backend_of
+from service.backend import Backend, backend_of
+from service.routes.common import Route, answer
 from service.schema.openapi import described
 from service.schema.shapes import Target
-from service.submitting.settings import MAX_NAME_LENGTH
+from service.schema.updates import HiddenItems
+from service.submitting.settings import check_model_name
 from service.web.bodies import read_json
-from solver import InputError
-from worker.records import Name
+from solver import RmfnlError
+from worker import promotion
+from worker.errors import NotFound
+from worker.records import Deletion, History, Name
 
-router = APIRouter(tags=["Names"])
+log = logging.getLogger(__name__)
+router = APIRouter(tags=["Names"], route_class=Route)
 
 
 class Names(BaseModel):
@@ -34,18 +43,61 @@ def get_name(request: Request, name: str) -> Name:
 
 @router.put("/models/{name}", **described(Name, body=Target, errors=[507]))
 async def set_name(request: Request, name: str) -> Name:
-    """Point a name at a succeeded job, failing no query on the way. To undo that, point it at `previous`."""
-    # Clients drop a path segment of dots, so such a name could never be used.
-    if len(name) > MAX_NAME_LENGTH or not name.isprintable() or name in (".", ".."):
-        raise InputError(
-            f"A model's name must be at most {MAX_NAME_LENGTH} printable characters, not . or .."
-        )
+    """Point a name at a succeeded job, failing no query on the way. To undo that, point it at `previous`.
+
+    The move is unconditional; `warnings` says what the setting `promote` would have held against it.
+    """
+    check_model_name(name)
     backend = backend_of(request)
     target = await read_json(request, backend.config, Target)
-    return await backend.cache.set_name(name, target.job)
+    return await backend.cache.set_name(name, target.job, await _doubts(backend, name, target.job))
+
+
+async def _doubts(backend: Backend, name: str, job_id: str) -> list[str]:
+    model = await backend.cache.model(job_id)
+    try:
+        live_job = (await run_in_threadpool(backend.jobs.get_name, name)).job
+        if live_job == job_id:
+            return []
+        live = await backend.cache.model(live_job)
+        return await run_in_threadpool(promotion.doubts, backend.jobs, live_job, live, job_id, model)
+    except NotFound:
+        return []
+    except Exception as error:  # Nothing about the live model may stand in the way of a rollback.
+        log.warning("The models could not be compared: %s", error, exc_info=not isinstance(error, RmfnlError))
+        return ["The live model could not be compared with this one; the log has the cause."]
 
 
 @router.delete("/models/{name}", status_code=204)
 async def delete_name(request: Request, name: str) -> None:
-    """Remove a name. Its job stays."""
+    """Remove a name, with its history and its hidden items. Its jobs stay."""
     await backend_of(request).cache.delete_name(name)
+
+
+@router.get("/models/{name}/history", **described(History))
+def get_history(request: Request, name: str) -> History:
+    """The jobs that the name has pointed to and that still exist, newest first."""
+    return History(history=backend_of(request).jobs.catalog.read().history(name))
+
+
+@router.delete("/models/{name}/history", **described(Deletion))
+async def delete_history(request: Request, name: str) -> Deletion:
+    """Delete the jobs that the name has pointed to, but for the live one and any that another name has."""
+    backend = backend_of(request)
+    return await backend.cache.delete_jobs(partial(backend.jobs.catalog.delete_history, name))
+
+
+@router.get("/models/{name}/hidden", **described(HiddenItems))
+def get_hidden(request: Request, name: str) -> Response:
+    """The items that are never listed under this name."""
+    return answer({"items": backend_of(request).jobs.hidden(name)})
+
+
+@router.put("/models/{name}/hidden", **described(HiddenItems, body=HiddenItems, errors=[507]))
+async def set_hidden(request: Request, name: str) -> Response:
+    """Replace the items that are never listed under this name, whichever job it points to."""
+    backend = backend_of(request)
+    items = list(dict.fromkeys(map(str, (await read_json(request, backend.config, HiddenItems)).items)))
+    await run_in_threadpool(backend.jobs.catalog.hide, name, items)
+    await backend.cache.refresh_names()
+    return answer({"items": items})

@@ -6,7 +6,8 @@ All state belongs to the event loop. Threads only read and write storage.
 import asyncio
 import logging
 from collections import OrderedDict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,15 +16,16 @@ from anyio import CapacityLimiter, to_thread
 from service.web.concurrency import SharedTasks
 from solver import Holdout, Model, RmfnlError
 from solver.model.catalogue import catalogue_of
-from worker.errors import NotFound
+from worker.errors import DamagedFile, NotFound
 from worker.jobs import Jobs
-from worker.records import Name
+from worker.records import Deletion, Job, Name
 
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.25
 _OVERHEAD_BYTES = 16_384
 _NOTHING: frozenset[str] = frozenset()
+_MOST_MOVES = 10
 
 Value = TypeVar("Value")
 
@@ -31,6 +33,14 @@ Value = TypeVar("Value")
 class Entry(NamedTuple):
     value: Any
     nbytes: int
+
+
+class Hidden(NamedTuple):
+    """A name's hidden items, or why they could not be read."""
+
+    version: str
+    items: frozenset[str]
+    damage: str | None = None
 
 
 Loader = Callable[[Jobs, str], Entry]
@@ -60,7 +70,8 @@ class ModelCache:
         self._entries: OrderedDict[Key, Entry] = OrderedDict()
         self._loads: SharedTasks[Key, Entry] = SharedTasks()
         self._names: dict[str, str] = {}
-        self._hidden: dict[str | None, frozenset[str]] = {}
+        self._stand_ins: dict[str, str] = {}  # For each name, the job that answers while its new one loads.
+        self._hidden: dict[str, Hidden] = {}
         # Held from touching the stored names until ours match, so an old reading never undoes a new move.
         self._naming = asyncio.Lock()
         # Slow loads must not hold up the look-ups that keep the cache current.
@@ -105,28 +116,59 @@ class ModelCache:
 
     async def through_name(self, name: str, read: Callable[[str], Awaitable[Value]]) -> Value:
         """Read from the job that a name points to, even if it moves on and that job is deleted meanwhile."""
-        job_id = self._names.get(name) or (await self._stored(self._jobs.get_name, name)).job
-        while True:
+        job_id = self._serving(name) or await self._learn(name)
+        for _ in range(_MOST_MOVES):
             try:
                 return await read(job_id)
             except NotFound:
                 tried, job_id = job_id, (await self._stored(self._jobs.get_name, name)).job
                 if job_id == tried:
                     raise
+        return await read(job_id)
+
+    def _serving(self, name: str) -> str | None:
+        job_id = self._names.get(name)
+        if (old := self._stand_ins.get(name)) and job_id:
+            if (job_id, _load_model) in self._loads.running and (old, _load_model) in self._entries:
+                return old
+            del self._stand_ins[name]
+        return job_id
+
+    async def _learn(self, name: str) -> str:
+        """A name that is newer than the last poll. Its hidden items must be known before it answers."""
+        job_id = (await self._stored(self._jobs.get_name, name)).job
+        await self.refresh_names()
+        return job_id
 
     def hidden(self, name: str | None) -> frozenset[str]:
-        return self._hidden.get(name, _NOTHING)
+        if name is None or (hidden := self._hidden.get(name)) is None:
+            return _NOTHING
+        if hidden.damage:  # No list is better than one with a withdrawn item.
+            raise DamagedFile(hidden.damage)
+        return hidden.items
 
-    async def _stored(self, call: Callable[..., Value], *arguments: str) -> Value:
+    async def _stored(self, call: Callable[..., Value], *arguments: object) -> Value:
         return await to_thread.run_sync(call, *arguments, limiter=self._lookup_threads)
 
-    async def set_name(self, name: str, job_id: str) -> Name:
+    async def set_name(self, name: str, job_id: str, warnings: Sequence[str] = ()) -> Name:
         # Loading first keeps the name off a damaged model, and lets the old one answer until this one can.
         await self.model(job_id)
         async with self._naming:
-            entry = await self._stored(self._jobs.set_name, name, job_id)
+            entry = await self._stored(self._jobs.set_name, name, job_id, warnings)
             self._names[name] = job_id
         return entry
+
+    async def follow(self, job: Job) -> None:
+        """Serve a job that has been promoted before anyone is told so."""
+        if not (job.promotion and job.promotion.promoted):
+            return
+        name = job.promotion.name
+        with suppress(RmfnlError):  # The job is as it is, and a query of the name will meet the error.
+            if self._names.get(name) != job.id:
+                await self.refresh_names()
+            if name in self._stand_ins and name in self._names:
+                await self.model(self._names[name])
+                self._stand_ins.pop(name, None)
 
     async def delete_name(self, name: str) -> None:
         async with self._naming:
@@ -137,13 +179,19 @@ class ModelCache:
         await self._stored(self._jobs.delete, job_id)
         self._forget(job_id)
 
+    async def delete_jobs(self, delete: Callable[[], Deletion]) -> Deletion:
+        deletion = await self._stored(delete)
+        for job_id in deletion.deleted:
+            self._forget(job_id)
+        return deletion
+
     async def watch(self) -> None:
         """Follow what other processes change, for ever. While storage is down, keep what we have."""
         seen, failing = None, False
         while True:
             try:
                 if (revision := await self._stored(self._jobs.revision)) != seen:
-                    await self._refresh_names()
+                    await self.refresh_names()
                     await self._drop_deleted()
                 seen, failing = revision, False
             except Exception as error:
@@ -153,14 +201,34 @@ class ModelCache:
                 failing = True
             await asyncio.sleep(POLL_SECONDS)
 
-    async def _refresh_names(self) -> None:
+    async def refresh_names(self) -> None:
         async with self._naming:
-            before = self._names
-            self._names = {entry.name: entry.job for entry in await self._stored(self._jobs.names)}
-        for name, job_id in self._names.items():
-            key = (job_id, _load_model)
-            if (before.get(name), _load_model) in self._entries and key not in self._entries:
-                self._loads.start(key, partial(self._load, key))
+            targets = await self._stored(self._jobs.targets)
+            self._hidden = {
+                name: await self._current_hidden(name, target.hidden_version)
+                for name, target in targets.items()
+                if target.hidden_version
+            }
+            before = {name: self._serving(name) for name in targets}
+            self._names = {name: target.job for name, target in targets.items()}
+            self._stand_ins = {}
+            for name, job_id in self._names.items():
+                key = (job_id, _load_model)
+                if (old := before[name]) and (old, _load_model) in self._entries and key not in self._entries:
+                    self._stand_ins[name] = old
+                    self._loads.start(key, partial(self._load, key))
+
+    async def _current_hidden(self, name: str, version: str) -> Hidden:
+        known = self._hidden.get(name)
+        if known and known.version == version and not known.damage:
+            return known
+        try:
+            return Hidden(version, frozenset(await self._stored(self._jobs.hidden, name)))
+        except NotFound:  # The name has just been removed.
+            return Hidden(version, _NOTHING)
+        except DamagedFile as error:
+            log.error("%s", error, extra={"model": name})
+            return Hidden(version, _NOTHING, str(error))
 
     async def _drop_deleted(self) -> None:
         async def check(job_id: str) -> None:

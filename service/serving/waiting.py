@@ -8,6 +8,7 @@ from functools import partial
 
 from starlette.concurrency import run_in_threadpool
 
+from service.serving.cache import ModelCache
 from service.web import refusals
 from service.web.concurrency import Places, SharedTasks
 from solver import RmfnlError
@@ -18,10 +19,11 @@ _KEEP_ALIVE_SECONDS = 15
 
 
 class Waiting:
-    def __init__(self, jobs: Jobs, limit: int) -> None:
+    def __init__(self, jobs: Jobs, cache: ModelCache, limit: int) -> None:
         self.places = Places(limit, "waiting connections", "RMFNL_MAX_WAITING")
         self.closing = False  # Set at shutdown, to send everybody home with what there is.
         self._jobs = jobs
+        self._cache = cache
         self._polls: SharedTasks[str, Job] = SharedTasks()
 
     async def _next(self, job: Job, since: float) -> Job:
@@ -30,7 +32,12 @@ class Waiting:
     async def _poll(self, job_id: str, waited: float) -> Job:
         # Polling adds at most a twentieth to a short wait, and little load to a long one.
         await asyncio.sleep(min(max(waited / 20, 0.01), 0.25))
-        return await run_in_threadpool(self._jobs.get, job_id)
+        return await self.current(job_id)
+
+    async def current(self, job_id: str) -> Job:
+        job = await run_in_threadpool(self._jobs.get, job_id)
+        await self._cache.follow(job)
+        return job
 
     async def until_finished(self, job: Job, seconds: float, hung_up: Callable[[], Awaitable[bool]]) -> Job:
         since = time.monotonic()

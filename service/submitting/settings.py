@@ -6,13 +6,22 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from pydantic import ConfigDict, Field, ValidationError
+from pydantic import ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from service.reading.options import ReadOptions
 from service.web.validation import decode, explain
 from solver import InputError, Settings
 
 MAX_NAME_LENGTH = 200
+LISTS = ("trusted_users", "missing")
+
+
+def check_model_name(name: str) -> None:
+    # Clients drop a path segment of dots, so such a name could never be used.
+    if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or "/" in name or name in (".", ".."):
+        raise InputError(
+            f"A model's name must be 1 to {MAX_NAME_LENGTH} printable characters with no slash, not . or .."
+        )
 
 
 class JobSettings(ReadOptions, Settings):
@@ -25,6 +34,29 @@ class JobSettings(ReadOptions, Settings):
         max_length=MAX_NAME_LENGTH,
         description="A succeeded job's id, or a model's name, to start from.",
     )
+    base: str | None = Field(
+        None,
+        max_length=MAX_NAME_LENGTH,
+        description="A model's name, or a succeeded job's id, whose ratings the upload changes.",
+    )
+    promote: str | None = Field(
+        None,
+        max_length=MAX_NAME_LENGTH,
+        description="A name to move to this job, if its model is fit to replace the live one.",
+    )
+
+    @field_validator("promote")
+    @classmethod
+    def _check_name(cls, name: str | None) -> str | None:
+        if name is not None:
+            check_model_name(name)
+        return name
+
+    @model_validator(mode="after")
+    def _check_start(self) -> Self:
+        if self.base is not None and self.warm_start is not None:
+            raise ValueError("an update starts from its base, so it takes no warm_start")
+        return self
 
 
 def validated(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,17 +102,27 @@ class JobRequest:
 
     def add_text(self, fields: Iterable[tuple[str, str]]) -> Self:
         """Take query parameters or form fields: `name`, `settings` as a JSON object, or single settings."""
+        lists: dict[str, list[Any]] = {}
         for key, text in fields:
-            if key == "name":
+            if key in LISTS and text.strip():
+                lists.setdefault(key, []).extend(_list_from_text(key, text.strip()))
+            elif key == "name":
                 self.add(text or None, {})
             elif key == "settings":
                 self.add(None, decode(text.strip() or "{}", dict[str, Any], "The value of settings"))
             else:
                 self.add(None, {key: _from_text(key, text)})
-        return self
+        return self.add(None, lists)
 
 
 Wishes = JobRequest
+
+
+def _list_from_text(key: str, text: str) -> list[Any]:
+    """Values between commas, or a JSON list for those that hold a comma themselves."""
+    if text.startswith("["):
+        return decode(text, list[Any], f"The value of {key}")
+    return [value.strip() for value in text.split(",") if value.strip()]
 
 
 def _from_text(key: str, text: str) -> Any:

@@ -7,6 +7,7 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.concurrency import run_in_threadpool
 
+from service.submitting.settings import LISTS
 from solver import InputError
 from worker.scratch import disk_errors
 
@@ -54,8 +55,6 @@ class _Form:
     def finish(self) -> None:
         if not self._complete:
             raise InputError("The multipart body ends before its closing boundary.")
-        if "ratings" not in self.fields:
-            raise InputError("The multipart body has no field named ratings.")
 
     def _add_to_header(self, data: bytes, start: int, end: int) -> None:
         self._header += data[start:end]
@@ -69,12 +68,16 @@ class _Form:
         name, self._name = self._name.decode(errors="replace"), b""
         if name not in self._known:
             raise InputError(
-                f"The multipart field {name[:100]!r} is not ratings, holdout, name, settings or a setting."
+                f"The multipart field {name[:100]!r} is not ratings, holdout, items, remove, name, settings "
+                "or a setting."
             )
-        if name in self.fields:
+        if name in self.fields and name not in LISTS:
             raise InputError(f"The multipart field {name} is given twice.")
-        self._current = self.fields[name] = self._directory / name
+        self._current = self._directory / name
         self._current.touch()
+        if name in self.fields:
+            self._add_to_field(b",", 0, 1)
+        self.fields[name] = self._current
 
     def _add_to_field(self, data: bytes, start: int, end: int) -> None:
         with self._current.open("ab") as file:

@@ -1,33 +1,34 @@
 """From a request to an accepted job: spool it, read it in a thread, check it, store it."""
 
-import asyncio
-import ctypes
 import hashlib
 import json
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 
-import pyarrow
 from anyio import CapacityLimiter, to_thread
 from fastapi import Request
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 
 from service.config import ServiceConfig
-from service.reading.options import ReadOptions, TooLarge
-from service.reading.upload import read_upload
+from service.reading.options import TooLarge
+from service.reading.upload import Upload
+from service.schema.updates import RemoveField
 from service.submitting.settings import JobRequest, JobSettings
 from service.submitting.spooling import spool
+from service.submitting.uploads import Files, Read, kept_reading, read_files
 from service.web import bodies
 from service.web.concurrency import Places
-from solver import InputError
+from service.web.validation import decode
+from solver import InputError, Ratings
+from solver.data.changes import Changes, Removal
 from solver.methods import planning
-from worker.jobs import Jobs, solver_settings
-from worker.records import Job
+from worker.jobs import Jobs
+from worker.records import Job, Record
 from worker.scratch import disk_errors
+from worker.settings import solver_settings
 
-FILE_FIELDS = ("ratings", "holdout")
-_FIELDS = {*FILE_FIELDS, "name", "settings", *JobSettings.model_fields}
+_BULKY_FIELDS = ("ratings", "holdout", "items", "remove")
+_FIELDS = {*_BULKY_FIELDS, "name", "settings", *JobSettings.model_fields}
 _MAX_TEXT_BYTES = 1 << 16
 _LARGE_BYTES = 4 << 20
 
@@ -51,72 +52,102 @@ class Submissions:
                 chunks = bodies.chunks(request, self._config, "max_body_bytes")
                 fields = await spool(chunks, request.headers.get("content-type", ""), directory, _FIELDS)
                 size = sum(path.stat().st_size for path in fields.values())
-                return await self._in_thread(partial(self._accept, fields, asked, key), size)
-
-    async def _in_thread(self, accept: Callable[[], Job], size: int) -> Job:
-        if size <= _LARGE_BYTES:
-            return await to_thread.run_sync(accept, limiter=self._small_reads)
-        try:
-            return await to_thread.run_sync(accept, limiter=self._large_reads)
-        finally:
-            # A moment later, because a refusal holds what was read until it has been answered.
-            loop = asyncio.get_running_loop()
-            loop.call_later(1, loop.run_in_executor, None, _return_memory)
+                limiter = self._small_reads if size <= _LARGE_BYTES else self._large_reads
+                return await to_thread.run_sync(self._accept, directory, fields, asked, key, limiter=limiter)
 
     @disk_errors()
-    def _accept(self, fields: Mapping[str, Path], asked: JobRequest, key: str | None) -> Job:
-        asked.add_text((name, _text(path)) for name, path in fields.items() if name not in FILE_FIELDS)
+    def _accept(self, directory: Path, fields: Mapping[str, Path], asked: JobRequest, key: str | None) -> Job:
+        asked.add_text((name, _text(path)) for name, path in fields.items() if name not in _BULKY_FIELDS)
         self._check_rank(asked)
+        if "ratings" not in fields and "base" not in asked.settings:
+            raise InputError("The multipart body has no field named ratings.")
         # A browser sends a file input that was left empty as an empty file.
-        holdout = fields["holdout"] if "holdout" in fields and fields["holdout"].stat().st_size else None
+        filled = {name: path for name, path in fields.items() if path.stat().st_size}
+        files = Files(directory, fields.get("ratings"), filled.get("holdout"), filled.get("items"))
         fingerprint = ""
         if key is not None:
-            fingerprint = _fingerprint(asked, fields["ratings"], holdout)
+            fingerprint = _fingerprint(asked, files, filled.get("remove"))
             if first := self._jobs.find(key, fingerprint):
                 return first
             self._jobs.check_room()
-        options = ReadOptions(**{k: v for k, v in asked.settings.items() if k in ReadOptions.model_fields})
-        scratch = fields["ratings"].parent
-        upload = read_upload(fields["ratings"], options, self._config, holdout=holdout, scratch=scratch)
-        self._check_rank(asked.add(upload.name, upload.settings))
-        warm_start = "warm_start" in asked.settings
-        doubts = planning.review(solver_settings(asked.settings), upload.ratings, warm_start=warm_start)
+        source, (upload, inherited) = self._read(files, asked)
+        remove = _removal(upload, filled.get("remove"), self._config.max_query_bytes)
+        content: Ratings | Changes
+        if source and "base" in asked.settings:
+            content, doubts = _changes(upload, remove, source), []
+        else:
+            content = _whole_ratings(upload, remove)
+            doubts = planning.review(solver_settings(asked.settings), content, warm_start=source is not None)
         return self._jobs.submit(
-            upload.ratings,
+            content,
             upload.holdout,
             settings=asked.settings,
             name=asked.name,
             skipped=upload.skipped,
             reading=upload.reading,
             warnings=[*upload.warnings, *doubts],
+            inherited=inherited,
             idempotency_key=key,
             fingerprint=fingerprint,
         )
+
+    def _read(self, files: Files, asked: JobRequest) -> tuple[Record | None, Read]:
+        """Return the base or warm start, and the upload. What a JSON body asks for is added to `asked`."""
+        source = self._jobs.source(asked.settings)
+        read = read_files(files, asked.settings, kept_reading(source, asked.settings, files), self._config)
+        self._check_rank(asked.add(read.upload.name, read.upload.settings))
+        if source is None:  # It may have been named only in the body, which must then be read its way.
+            source = self._jobs.source(asked.settings)
+            if kept := kept_reading(source, asked.settings, files):
+                read = read_files(files, asked.settings, kept, self._config)
+        return source, read
 
     def _check_rank(self, asked: JobRequest) -> None:
         if asked.settings.get("rank", 0) > (limit := self._config.max_rank):
             raise InputError(f"The setting rank is above the limit of {limit} (RMFNL_MAX_RANK).")
 
 
-def _return_memory() -> None:
-    """Arrow's allocator and glibc's would each keep the peak of the largest upload for good."""
-    pyarrow.default_memory_pool().release_unused()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+def _changes(upload: Upload, remove: Removal | None, base: Record) -> Changes:
+    if upload.ratings is not None and upload.is_log and not base.all_equal:
+        raise InputError(
+            "The base has ratings, but the changes have none; name their column with rating_column."
+        )
+    return Changes(upload.ratings, remove or Removal(), upload.items)
 
 
-def _text(path: Path) -> str:
-    if path.stat().st_size > _MAX_TEXT_BYTES:
-        raise TooLarge(f"The multipart field {path.name} is larger than {_MAX_TEXT_BYTES:,} bytes.")
+def _whole_ratings(upload: Upload, remove: Removal | None) -> Ratings:
+    if remove is not None:
+        raise InputError("The field remove needs the setting base, which says what to remove from.")
+    if upload.ratings is None:
+        raise InputError("There are no ratings.")
+    return upload.ratings.with_items(upload.items) if upload.items else upload.ratings
+
+
+def _removal(upload: Upload, field: Path | None, limit: int) -> Removal | None:
+    if field is None:
+        return Removal(*upload.remove) if upload.remove else None
+    if upload.remove:
+        raise InputError("There is a remove both in the JSON submission and as a form field; give one.")
+    given = decode(_text(field, limit), RemoveField, "The field remove")
+    removal = Removal(given.users, given.items, given.pairs)
+    return removal if any(removal) else None
+
+
+def _text(path: Path, limit: int = _MAX_TEXT_BYTES) -> str:
+    if path.stat().st_size > limit:
+        raise TooLarge(f"The multipart field {path.name} is larger than {limit:,} bytes.")
     try:
         return path.read_bytes().decode("utf-8-sig")
     except UnicodeDecodeError:
         raise InputError(f"The multipart field {path.name} is not valid UTF-8.") from None
 
 
-def _fingerprint(asked: JobRequest, *files: Path | None) -> str:
+def _fingerprint(asked: JobRequest, files: Files, remove: Path | None) -> str:
     """Of the fields and not the body, since clients draw a new multipart boundary for every try."""
-    parts = [asked.name, asked.settings, *(path and _digest(path) for path in files)]
+    paths = [files.ratings, files.holdout]
+    if files.items or remove:  # Only then, so that the keys which format 1 stored still match.
+        paths += [files.items, remove]
+    parts = [asked.name, asked.settings, *(path and _digest(path) for path in paths)]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -9,7 +10,8 @@ import pytest
 from service.serving.cache import ModelCache
 from solver import Ratings, Settings, fit
 from tests.harness import SMALL
-from worker.errors import NotFound, Unavailable
+from worker.errors import DamagedFile, NotFound, Unavailable
+from worker.jobs import Target
 
 pytestmark = pytest.mark.anyio
 
@@ -18,6 +20,7 @@ class Storage:
     def __init__(self, model):
         self.model, self.jobs, self.named, self.loads = model, {"a", "b", "c"}, {}, []
         self.changes, self.down = 0, False
+        self.hidden_version = None
         self.may_finish_loading = threading.Event()
         self.may_finish_loading.set()
 
@@ -40,7 +43,7 @@ class Storage:
         self.jobs.remove(job_id)
         self.changes += 1
 
-    def set_name(self, name, job_id):
+    def set_name(self, name, job_id, warnings=()):
         self.named[name] = SimpleNamespace(name=name, job=job_id)
         self.changes += 1
 
@@ -48,8 +51,13 @@ class Storage:
         self._reach()
         return self.named[name]
 
-    def names(self):
-        return list(self.named.values())
+    def targets(self):
+        return {name: Target(entry.job, self.hidden_version) for name, entry in self.named.items()}
+
+    def hidden(self, name):
+        if self.hidden_version == "damaged":
+            raise DamagedFile("The list is damaged.")
+        return [self.hidden_version]
 
     def revision(self):
         self._reach()
@@ -118,10 +126,35 @@ async def test_a_job_deleted_while_it_loads_is_not_kept(storage, cache):
         await cache.model("a")
 
 
-async def test_a_name_in_use_has_its_next_model_loaded_unasked(storage, cache):
+async def serving(cache, name):
+    return await cache.through_name(name, partial(asyncio.sleep, 0))
+
+
+async def test_a_name_in_use_answers_from_its_old_model_while_the_next_loads_unasked(storage, cache):
     await cache.set_name("shop", "a")
+    storage.may_finish_loading.clear()
     storage.set_name("shop", "b")
     await until(lambda: storage.loads == ["a", "b"])
+    assert await serving(cache, "shop") == "a"
+    storage.may_finish_loading.set()
+    await cache.follow(SimpleNamespace(id="b", promotion=SimpleNamespace(name="shop", promoted=True)))
+    assert await serving(cache, "shop") == "b"
+
+
+async def test_hidden_items_are_known_before_a_name_first_answers_and_read_once(storage):
+    cache = ModelCache(storage, 1 << 30)
+    storage.set_name("shop", "a")
+    storage.hidden_version = "x"
+    await serving(cache, "shop")
+    hidden = cache.hidden("shop")
+    await cache.refresh_names()
+    assert cache.hidden("shop") is hidden
+    assert (hidden, cache.hidden(None)) == ({"x"}, set())
+    storage.hidden_version = "damaged"
+    await cache.refresh_names()
+    assert await serving(cache, "shop") == "a"
+    with pytest.raises(DamagedFile):
+        cache.hidden("shop")
 
 
 async def test_loaded_models_answer_through_an_outage_and_the_watch_resumes(storage, cache, caplog):

@@ -1,0 +1,106 @@
+"""Which models may replace a live one: ratings of 1 to 5, with users and items both numbered from 0."""
+
+import numpy as np
+import pytest
+
+from solver import Ratings, Settings, fit
+from solver.data import drift
+from solver.data.changes import Changes, Removal, apply_changes
+from solver.model.comparison import Contender, objections, objections_to_update
+
+SIZE = 160
+
+
+def stars(seed=0):
+    """People mostly rate what they like, so that there is something for lists to learn."""
+    random = np.random.default_rng(seed)
+    liking = random.normal(size=(SIZE, 3)) @ random.normal(size=(3, SIZE)) / 1.5
+    cells = np.argwhere(random.random(liking.shape) < 0.5 / (1 + np.exp(1 - 2 * liking)))
+    values = (2.5 + liking[tuple(cells.T)] + random.normal(0, 0.4, len(cells))).round().clip(1, 5)
+    return random.permutation(np.column_stack([cells, values]).astype(int))
+
+
+ROWS = stars()
+LIVE = ROWS[: len(ROWS) * 8 // 10]
+
+
+def ratings_of(rows):
+    return Ratings.from_columns(*rows.T)
+
+
+def fitted(rows, warm_start=None, **settings):
+    result = fit(ratings_of(rows), Settings(**settings), warm_start=warm_start, threads=1)
+    return Contender(result.model, result.quality)
+
+
+@pytest.fixture(scope="module")
+def live():
+    return fitted(LIVE)
+
+
+def data_objections(rows):
+    old, new = ratings_of(LIVE), ratings_of(rows)
+    return " ".join(drift.misfits(old, new) + drift.losses(old, new) + drift.revaluations(old, new))
+
+
+def with_values(values):
+    return np.column_stack([ROWS[:, :2], values])
+
+
+@pytest.mark.parametrize(
+    ("rows", "reason"),
+    [
+        (ROWS[: len(ROWS) // 20], "ratings, where the live model has"),
+        (LIVE[LIVE[:, 0] < 0.8 * SIZE], "ratings, where the live model has"),
+        (ROWS * [1, 1, 20], "another scale"),
+        (ROWS * [1, 1, 2], "another scale"),
+        (ROWS - [0, 0, 1], "another scale"),
+        (ROWS[:, [1, 0, 2]], "swapped"),
+        (ROWS + np.array([1000, 0, 0]), "users that it knows"),
+        (ROWS + np.array([0, 1000, 0]), "items that it knows"),
+        (ROWS + np.array([0, 1, 0]), "among its own"),
+        (with_values(np.roll(ROWS[:, 2], 1)), "disagree"),
+        (with_values(np.ones(len(ROWS), int)), "are equal"),
+        (np.vstack([LIVE, ROWS[len(LIVE) :] * [1, 1, 20]]), "outside the live model's range"),
+    ],
+)
+def test_a_broken_export_is_told_by_its_ratings(rows, reason):
+    assert reason in data_objections(rows)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ROWS,
+        ROWS[len(ROWS) // 5 :],
+        LIVE[LIVE[:, 0] > 5],
+        np.vstack([LIVE, stars(1) + np.array([SIZE, 0, 0])]),
+        np.vstack([ROWS, [0, SIZE, 5000]]),
+        with_values(np.where(np.arange(len(ROWS)) % 8, ROWS[:, 2], (ROWS[:, 2] + 1).clip(1, 5))),
+    ],
+    ids=["grown", "sliding window", "some left", "twice the users", "one typo", "minds changed"],
+)
+def test_ordinary_change_is_not_taken_for_a_broken_export(rows):
+    assert data_objections(rows) == ""
+
+
+def test_growth_passes_warm_or_cold_and_against_a_model_that_has_memorised_its_ratings(live):
+    grown = fitted(ROWS)
+    assert objections(live, grown) == []
+    assert objections(live, fitted(ROWS, warm_start=live.model)) == []
+    assert objections(fitted(LIVE, rank=40, regularization=0.01, loss="l2"), grown) == []
+
+
+def test_a_worse_model_of_sound_ratings_is_refused(live):
+    assert "predictions are worse" in " ".join(objections(live, fitted(ROWS, regularization=1e6)))
+
+
+def test_changes_may_remove_much_but_not_bring_another_scale(live):
+    def against(changes):
+        ratings = apply_changes(live.model.ratings, changes).ratings
+        candidate = Contender(fit(ratings, warm_start=live.model, threads=1).model)
+        return objections_to_update(live, candidate, changes.ratings)
+
+    new = ROWS[len(LIVE) :][:30]
+    assert against(Changes(ratings_of(new), Removal(users=range(SIZE // 4)))) == []
+    assert "outside the live model's range" in against(Changes(ratings_of(new * [1, 1, 20])))[0]

@@ -1,0 +1,237 @@
+"""Updates and promotions, one step at a time, with a death or a rival before each write."""
+
+from contextlib import suppress
+
+import pytest
+
+from solver import InputError, Ratings, Settings
+from solver.data.changes import Changes, Removal
+from solver.methods import planning
+from tests.harness import planted
+from tests.worker.steps import Died, at_once, before_write, files_of, run, succeeded
+from worker.catalog import Contents
+from worker.erasure import erase_users
+from worker.errors import FitTooLarge
+from worker.horse import Attempt
+from worker.storage import formats
+from worker.upkeep import Upkeep
+
+ON_SHOP = {"base": "shop", "promote": "shop"}
+
+
+def rating(item, user="a"):
+    return Changes(Ratings.from_columns([user], [item], [3]))
+
+
+def update(jobs, item, **settings):
+    return jobs.submit(rating(item), settings=ON_SHOP | settings).id
+
+
+def open_shop(jobs):
+    return jobs.set_name("shop", succeeded(jobs).id).job
+
+
+def live_items(jobs):
+    return set(jobs.load_model(jobs.get_name("shop").job).items) - set("xyz")
+
+
+def delivered(jobs):
+    """Empty the queue, and return the jobs that were on it."""
+    queue = jobs.broker.queue
+    ids = [delivery.args[0] for delivery in queue.jobs]
+    queue.empty()
+    return ids
+
+
+def drain(jobs):
+    """Do as workers would after a crash, until nothing is unfinished."""
+    for _ in range(10):
+        delivered(jobs)
+        Upkeep(jobs).recover()
+        for job_id in delivered(jobs):
+            jobs.ledger.hand_back(jobs.ledger.get(job_id).job, crash="it died")
+            run(jobs, job_id)
+        if not jobs.ledger.pending_ids():
+            return
+    pytest.fail("Jobs are stuck.")
+
+
+def test_jobs_on_one_name_take_turns_and_others_do_not_wait(jobs):
+    first_fit = open_shop(jobs)
+    delivered(jobs)
+    first, second, third = (update(jobs, item) for item in "123")
+    apart = jobs.submit(rating("4"), settings={"base": first_fit}).id
+    assert delivered(jobs) == [first, apart]
+    assert jobs.ledger.start(second) is None
+    assert run(jobs, apart).changes.base == first_fit
+    jobs.cancel(second)
+    Upkeep(jobs).recover()
+    assert delivered(jobs) == [first]
+    assert run(jobs, first).promotion.promoted
+    assert delivered(jobs) == [third]
+    job = run(jobs, third)
+    assert job.changes.base == job.result.settings["base"] == first
+    assert "promote" not in job.result.settings
+    assert live_items(jobs) == {"1", "3"}
+    assert files_of(jobs, third) == ["model-1", "trace-1"]
+
+
+def test_changes_submitted_at_once_are_all_kept(jobs):
+    open_shop(jobs)
+    at_once(*[lambda item=item: update(jobs, item) for item in "1234"])
+    drain(jobs)
+    assert live_items(jobs) == set("1234")
+
+
+def test_a_death_before_any_write_of_an_update_loses_no_change_and_applies_none_twice(local_jobs):
+    jobs = local_jobs
+    open_shop(jobs)
+
+    def die():
+        raise Died
+
+    for write in range(20):
+        ids = [update(jobs, f"{write}{suffix}") for suffix in "ab"]
+        try:
+            with before_write(jobs.store, write, die):
+                run(jobs, ids[0])
+        except Died:
+            job = jobs.get(ids[0])
+            assert not job.finished or jobs.get_name("shop").job == job.id
+        else:
+            break
+        drain(jobs)
+        assert [(job.promotion.promoted, job.changes.added) for job in map(jobs.get, ids)] == [(True, 1)] * 2
+        assert len(live_items(jobs)) == 2 * write + 2
+    assert 8 <= write < 19
+
+
+def test_writes_that_take_effect_but_are_reported_lost_do_no_harm(local_jobs, monkeypatch):
+    jobs, swap, seen = local_jobs, local_jobs.store.swap, set()
+    first_fit = open_shop(jobs)
+
+    def unconfirmed(key, content, version):
+        seen.symmetric_difference_update([key])
+        return swap(key, content, version) and key not in seen
+
+    monkeypatch.setattr(jobs.store, "swap", unconfirmed)
+    ids = [jobs.submit(rating(item), settings=ON_SHOP, idempotency_key=item).id for item in "12"]
+    assert all(run(jobs, job_id).promotion.promoted for job_id in ids)
+    assert [move.job for move in jobs.catalog.read().history("shop")] == [*ids[::-1], first_fit]
+    for items in ("x", "y"):
+        jobs.catalog.hide("shop", items)
+    assert (jobs.hidden("shop"), len(list(jobs.store.names("hidden")))) == (["y"], 1)
+    assert jobs.catalog.delete_history("shop").deleted == [ids[0], first_fit]
+    jobs.delete_name("shop")
+    assert jobs.names() == list(jobs.store.names("hidden")) == []
+
+
+def test_an_update_whose_name_is_moved_under_it_starts_again_on_the_new_model(local_jobs):
+    jobs = local_jobs
+    open_shop(jobs)
+    other = run(jobs, jobs.submit(rating("other"), settings={"base": "shop"}).id)
+    job_id = update(jobs, "mine")
+    attempt = Attempt(jobs, jobs.ledger.start(job_id))
+    with before_write(jobs.store, 0, lambda: jobs.set_name("shop", other.id)):
+        attempt.run()
+    assert run(jobs, job_id).changes.base == other.id
+    assert live_items(jobs) == {"other", "mine"}
+
+
+def test_a_late_promotion_does_not_undo_a_rollback(local_jobs):
+    jobs = local_jobs
+    first_fit = open_shop(jobs)
+    job = run(jobs, update(jobs, "1"))
+    jobs.set_name("shop", first_fit)
+    jobs.catalog.promote(jobs.ledger.get(job.id))
+    assert jobs.get_name("shop").job == first_fit
+
+
+def test_a_damaged_order_or_record_blocks_no_update(local_jobs, tmp_path):
+    open_shop(local_jobs)
+    damaged, sound = update(local_jobs, "1"), update(local_jobs, "2")
+    (tmp_path / "jobs" / damaged).write_bytes(b"")
+    delivered(local_jobs)
+    Upkeep(local_jobs).recover()
+    assert delivered(local_jobs) == [sound]
+    (tmp_path / "turns").write_bytes(b"noise")
+    assert run(local_jobs, sound).promotion.promoted
+
+
+def test_an_update_fails_by_name_if_its_base_is_gone(local_jobs):
+    with pytest.raises(InputError, match="base: There is no job or model named 'shop'"):
+        update(local_jobs, "1")
+    open_shop(local_jobs)
+    job_id = update(local_jobs, "1")
+    local_jobs.delete_name("shop")
+    assert "base is gone" in run(local_jobs, job_id).error
+
+
+def test_a_chain_keeps_what_was_given_and_tunes_afresh_once_it_has_grown(local_jobs):
+    jobs, rows = local_jobs, planted(60, 40)
+    parts = [Ratings.from_columns(*zip(*rows[start::5], strict=True)) for start in range(5)]
+    base = Ratings.from_columns(*zip(*rows[::5], *rows[1::5], *rows[2::5], strict=True))
+    chain = [run(jobs, jobs.submit(base, settings={"clip": [0, 9], "seed": 3}).id)]
+    for changes in (Changes(parts[3]), Changes(parts[4]), Changes()):
+        chain.append(run(jobs, jobs.submit(changes, settings={"base": chain[-1].id}).id))
+    first, warm, retuned, after = (job.result for job in chain)
+    assert [job.changes.retuned for job in chain[1:]] == [False, True, False]
+    assert warm.settings["regularization"] == first.settings["regularization"]
+    cold = run(jobs, jobs.submit(jobs.load_model(chain[2].id).ratings, settings=chain[0].settings).id).result
+    assert retuned.settings == cold.settings | {"base": chain[1].id}
+    assert (after.settings["clip"], after.settings["seed"]) == ([0, 9], 3)
+    assert chain[-1].data.ratings == len(rows)
+
+
+def test_the_memory_of_an_update_is_that_of_its_base_too(local_jobs):
+    ratings = Ratings.from_columns(*zip(*planted(60, 40), strict=True))
+    base = run(local_jobs, local_jobs.submit(ratings, settings={"rank": 2}).id)
+    accepted = local_jobs.submit(rating("1"), settings={"base": base.id})
+    limit = planning.estimate_memory(Settings(rank=2), ratings)
+    local_jobs.config.max_fit_memory = type(local_jobs.config.max_fit_memory)(limit)
+    with pytest.raises(FitTooLarge):
+        local_jobs.submit(rating("1"), settings={"base": base.id})
+    assert "RMFNL_MAX_FIT_MEMORY" in run(local_jobs, accepted.id).error
+
+
+def test_old_updates_are_deleted_but_not_whole_fits_or_what_a_name_needs(jobs):
+    first_fit = open_shop(jobs)
+    old, tagged, previous, live = (run(jobs, update(jobs, item)).id for item in "1234")
+    jobs.set_name("tag", tagged)
+    canceled, newest = (jobs.cancel(update(jobs, item)).id for item in "56")
+    jobs.config.keep_updates = 1
+    Upkeep(jobs).delete_old_updates()
+    assert jobs.exists(old)
+    jobs.config.keep_updates_seconds = 0
+    Upkeep(jobs).delete_old_updates()
+    assert {job.id for job in jobs.list().jobs} == {first_fit, tagged, previous, live, newest}
+    assert [move.job for move in jobs.catalog.read().history("shop")] == [live, previous, tagged, first_fit]
+    assert canceled not in jobs.ledger.turns.read().ended_updates["shop"]
+
+
+def test_a_name_of_format_1_has_the_history_that_it_remembers(local_jobs):
+    ids = [local_jobs.set_name("shop", succeeded(local_jobs).id).job for _ in range(2)]
+    formats.update(local_jobs.store, "catalog", Contents, lambda contents: contents.histories.pop("shop"))
+    ids.append(run(local_jobs, update(local_jobs, "1")).id)
+    assert [move.job for move in local_jobs.catalog.read().history("shop")] == ids[::-1]
+
+
+def test_a_setting_of_a_newer_release_fails_its_job_by_name(local_jobs):
+    record = local_jobs.ledger.start(local_jobs.submit(rating("1").ratings, settings={}).id)
+    record.job.settings["sparkle"] = 2
+    Attempt(local_jobs, record).run()
+    assert "does not know the setting 'sparkle'" in local_jobs.get(record.job.id).error
+
+
+def test_erasure_lists_what_it_cannot_delete_yet(jobs):
+    live = open_shop(jobs)
+    removal = jobs.submit(Changes(remove=Removal(pairs=[("b", "x")])), settings=ON_SHOP).id
+
+    def die():
+        raise Died
+
+    with before_write(jobs.store, 2, die), suppress(Died):
+        jobs.submit(rating("1", user="b").ratings, settings={})
+    (abandoned,) = set(jobs.ledger.pending_ids()) - {removal}
+    deletion = erase_users(jobs, {"b"})
+    assert (deletion.deleted, {kept.job for kept in deletion.kept}) == ([], {live, removal, abandoned})
