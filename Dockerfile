@@ -1,11 +1,12 @@
 FROM python:3.11-slim-bookworm AS build
 RUN python -m venv /opt/rmfnl
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml constraints.txt README.md ./
 COPY solver solver
 COPY worker worker
 COPY service service
-RUN /opt/rmfnl/bin/pip install --no-cache-dir .
+COPY rmfnl rmfnl
+RUN /opt/rmfnl/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --user-group --no-create-home rmfnl \

@@ -21,7 +21,7 @@ from service.config import ServiceConfig
 from service.reading import upload
 from service.routes import campaigns, jobs, names, operations, predictions, rankings, results
 from service.schema import openapi
-from service.web import access, metrics, problems
+from service.web import access, metrics, refusals
 from service.web.connection import Connection
 from solver.queries import warm_up_queries
 
@@ -48,7 +48,7 @@ def create_app(config: ServiceConfig) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False},
     )
     app.state.backend, app.state.registry = backend, registry
-    problems.install(app)
+    refusals.install(app)
     openapi.complete(app)
     return app
 

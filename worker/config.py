@@ -1,6 +1,6 @@
 """Configuration shared by the API and the workers. Each field is an RMFNL_* environment variable.
 
-docs/deployment.md says what each means.
+docs/operations.md says what each means.
 """
 
 from pathlib import Path
@@ -25,6 +25,12 @@ class Config(BaseSettings):
     max_fit_memory: ByteSize = ByteSize(16 * 2**30)
     retention_days: float | None = Field(default=None, gt=0, le=10_000)
     sweep_after_seconds: float = Field(default=3600, gt=0, le=1e9)
+    keep_updates: PositiveInt = 10
+    keep_updates_seconds: float = Field(default=300, ge=0, le=1e9)
+
+    lease_seconds: float = Field(default=6, ge=0.5, le=3600)
+    recover_seconds: float = Field(default=2, gt=0, le=3600)
+    tidy_seconds: float = Field(default=30, gt=0, le=86_400)
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["json", "text"] | None = None

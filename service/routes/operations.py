@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from service.backend import backend_of
 from service.schema.openapi import described
-from service.web.problems import problem
+from service.web.refusals import refusal
 
 log = logging.getLogger(__name__)
 router = APIRouter(tags=["Operations"])
@@ -42,7 +42,7 @@ def ready(request: Request) -> Health | Response:
     if broken:
         # Anybody may ask, so the reasons go to the log alone.
         log.warning("Not ready", extra=broken)
-        return problem(503, f"The service cannot reach its {' or its '.join(broken)}.")
+        return refusal(503, f"The service cannot reach its {' or its '.join(broken)}.")
     return Health(status="ok")
 
 

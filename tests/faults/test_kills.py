@@ -20,6 +20,8 @@ from tests.faults.scenes import (
 )
 from tests.harness import SMALL, eventually, ok
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture(scope="module")
 def undisturbed(victim):

@@ -13,6 +13,8 @@ from tests.faults.processes import member
 from tests.faults.scenes import EMBEDDED, SLOW, await_tidy, predict, start, stored_files
 from tests.harness import SMALL, Service, free_port, ok, refused
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def small_disk(tmp_path):

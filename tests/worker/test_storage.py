@@ -104,8 +104,8 @@ def test_every_flipped_byte_and_every_truncation_is_detected(local_jobs, tmp_pat
 
 
 def test_storage_from_a_newer_release_is_refused_at_the_start(local_jobs, tmp_path):
-    (tmp_path / "catalog").write_bytes(b"rmfnl 2 whatever comes next\n")
-    with pytest.raises(DamagedFile, match="format 2, which needs a newer release"):
+    (tmp_path / "catalog").write_bytes(b"rmfnl %d whatever comes next\n" % (formats.FORMAT + 1))
+    with pytest.raises(DamagedFile, match=f"format {formats.FORMAT + 1}, which needs a newer release"):
         local_jobs.prepare()
 
 

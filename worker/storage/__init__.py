@@ -1,16 +1,22 @@
 """Where the truth is kept: a directory or a bucket, and the formats of the files in it."""
 
-from worker.config import Config
-from worker.scratch import Scratch
-from worker.storage.directory import Directory
+from typing import TYPE_CHECKING
+
 from worker.storage.store import Store
+
+if TYPE_CHECKING:
+    from worker.config import Config
+    from worker.scratch import Scratch
 
 __all__ = ["Store", "open_store"]
 
 
-def open_store(config: Config, scratch: Scratch) -> Store:
+def open_store(config: "Config", scratch: "Scratch") -> Store:
+    """The stores are imported late: the formats must load on Windows, and boto3 is slow to import."""
     if config.s3_url is None:
+        from worker.storage.directory import Directory
+
         return Directory(config.data_dir, scratch)
-    from worker.storage.bucket import Bucket  # boto3 takes a quarter of a second to import.
+    from worker.storage.bucket import Bucket
 
     return Bucket(config.s3_url, config.s3_endpoint, scratch)

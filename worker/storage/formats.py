@@ -17,7 +17,7 @@ from pydantic import BaseModel, ValidationError
 from worker.errors import DamagedFile
 from worker.storage.store import Store
 
-FORMAT = 1
+FORMAT = 2  # What is written. Every earlier one is read: they only lack fields.
 Document = TypeVar("Document", bound=BaseModel)
 Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 
@@ -34,15 +34,16 @@ def _checksum(blocks: Iterable[bytes | memoryview]) -> int:
     return checksum
 
 
-def _first_line(checksum: int) -> bytes:
-    return b"rmfnl %d %08x\n" % (FORMAT, checksum)
+def _first_line(checksum: int, number: int = FORMAT) -> bytes:
+    return b"rmfnl %d %08x\n" % (number, checksum)
 
 
 def _verify(key: str, first_line: bytes, rest: Iterable[bytes]) -> None:
-    match = re.match(rb"rmfnl (\d+) ", first_line)
-    if match and int(match[1]) > FORMAT:
-        raise DamagedFile(f"The stored file {key} is in format {int(match[1])}, which needs a newer release.")
-    if first_line != _first_line(_checksum(rest)):
+    match = re.match(rb"rmfnl ([1-9]\d{0,8}) ", first_line)
+    number = int(match[1]) if match else FORMAT
+    if number > FORMAT:
+        raise DamagedFile(f"The stored file {key} is in format {number}, which needs a newer release.")
+    if first_line != _first_line(_checksum(rest), number):
         raise DamagedFile(f"The stored file {key} is damaged: its checksum does not match.")
 
 
@@ -100,25 +101,22 @@ def _blocks(meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Iter
         yield bytes(_padding(array.nbytes))
 
 
-def write_arrays(store: Store, key: str, packed: Packed) -> None:
+def dump_arrays(file: BinaryIO, packed: Packed) -> None:
     """Write a line of JSON and then each array's bytes, aligned for mapping, without copying them."""
-    with store.create(key) as file:
-        file.write(_first_line(_checksum(_blocks(*packed))))
-        file.writelines(_blocks(*packed))
+    file.write(_first_line(_checksum(_blocks(*packed))))
+    file.writelines(_blocks(*packed))
 
 
-def read_arrays(store: Store, key: str) -> Packed:
-    """Verify a file of arrays and return read-only views of them."""
-    with store.open(key) as file:
-        if file is None:
-            raise DamagedFile(f"The stored file {key} is missing.")
-        first_line = file.readline(_ALIGNMENT)
-        _verify(key, first_line, iter(lambda: file.read(_BLOCK_BYTES), b""))
-        size = file.tell()
-        file.seek(len(first_line))
-        header = json.loads(file.readline())
-        offset = file.tell()
-        content = _content(file, size)
+def load_arrays(file: BinaryIO, key: str, *, may_map: bool = True) -> Packed:
+    """Verify a file of arrays and return read-only views of them. Errors call the file `key`."""
+    first_line = file.readline(_ALIGNMENT)
+    _verify(key, first_line, iter(lambda: file.read(_BLOCK_BYTES), b""))
+    is_mapped = may_map and file.tell() >= _MAP_FROM_BYTES
+    file.seek(len(first_line))
+    header = json.loads(file.readline())
+    offset = file.tell()
+    file.seek(0)
+    content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if is_mapped else file.read()
     arrays = {}
     for name, dtype, shape in header["arrays"]:
         arrays[name] = np.frombuffer(content, dtype, int(np.prod(shape)), offset).reshape(shape)
@@ -126,8 +124,13 @@ def read_arrays(store: Store, key: str) -> Packed:
     return header["meta"], arrays
 
 
-def _content(file: BinaryIO, size: int) -> bytes | mmap.mmap:
-    if size >= _MAP_FROM_BYTES:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    file.seek(0)
-    return file.read()
+def write_arrays(store: Store, key: str, packed: Packed) -> None:
+    with store.create(key) as file:
+        dump_arrays(file, packed)
+
+
+def read_arrays(store: Store, key: str) -> Packed:
+    with store.open(key) as file:
+        if file is None:
+            raise DamagedFile(f"The stored file {key} is missing.")
+        return load_arrays(file, key)
