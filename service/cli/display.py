@@ -1,16 +1,19 @@
 """What `rmfnl fit` shows: a bar on standard error while it works, and then a summary."""
 
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from solver import TracePoint
+from service.client.answers import Campaign
 from worker import records
+
+if TYPE_CHECKING:
+    from solver import TracePoint
 
 LABEL_WIDTH = 10
 
@@ -48,7 +51,7 @@ class Display:
     def show(self, activity: str) -> None:
         self._bar.update(self._task, description=activity, visible=True)
 
-    def step(self, point: TracePoint | records.Progress) -> None:
+    def step(self, point: "TracePoint | records.Progress") -> None:
         self.show(f"{point.stage}: iteration {point.iteration}, objective {point.objective:.6g}")
 
     def follow(self, job: records.Job) -> None:
@@ -59,35 +62,79 @@ class Display:
 
     def warn(self, warnings: Iterable[str]) -> None:
         for warning in warnings:
-            self.say(f"Warning: {warning}")
+            self.say(f"Warning: {printable(warning)}")
 
     def say(self, text: str) -> None:
         self._console.out(text, highlight=False)
 
 
-def summary(job: records.Job, out: Path | None, published: str | None) -> str:
+def printable(text: str) -> str:
+    """Users' text must not reach the terminal as a control sequence."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def summary(job: records.Job, campaigns: Sequence[Campaign], out: Path | None, published: str | None) -> str:
     data, result = job.data, job.result
     assert result is not None
     counts = f"{data.ratings:,} by {data.users:,} users of {data.items:,} items"
     counts += f"; {data.duplicates:,} repeated" if data.duplicates else ""
     counts += f"; {data.skipped:,} skipped as blank" if data.skipped else ""
+    is_refused = job.promotion and not job.promotion.promoted
     lines = {
+        "Quality": _errors(result.quality),
+        "Lists": _ranking(result.quality),
+        "Holdout": _score(result.holdout),
+        "Campaigns": _campaigns(campaigns, result.settings.get("campaigns")),
         "Job": job.id,
         "Ratings": counts,
+        "Changes": _changes(job.changes),
         "Read as": _pairs(data.reading or {}),
         "Settings": _pairs(result.settings),
         "Fit": f"{result.fit_seconds:.2f} s; objective {result.objective:.6g} at iteration "
         f"{result.iterations} of the last stage ({result.stop_reason})",
-        "Holdout": _score(result.holdout),
-        "Saved": out,
+        "Saved": None if is_refused else out,
+        "Promoted": job.promotion and ("no" if is_refused else f"/models/{job.promotion.name}"),
         "Published": published and f"/models/{published}",
     }
     return "\n".join(_line(label, str(text)) for label, text in lines.items() if text)
 
 
 def _line(label: str, text: str) -> str:
-    lines = textwrap.wrap(text, 90, break_long_words=False, break_on_hyphens=False)
+    lines = textwrap.wrap(printable(text), 90, break_long_words=False, break_on_hyphens=False)
     return label.ljust(LABEL_WIDTH) + ("\n" + " " * LABEL_WIDTH).join(lines)
+
+
+def _errors(quality: records.Quality | None) -> str | None:
+    if quality is None:
+        return None
+    return (
+        f"RMSE {quality.rmse:.4g}, against {quality.baselines.biases_rmse:.4g} for biases alone and "
+        f"{quality.baselines.constant_rmse:.4g} for a constant, on {quality.count:,} unseen ratings"
+    )
+
+
+def _ranking(quality: records.Quality | None) -> str | None:
+    if quality is None or quality.ndcg is None or quality.baselines.popular_ndcg is None:
+        return None
+    return f"NDCG@10 {quality.ndcg:.3f}, against {quality.baselines.popular_ndcg:.3f} for bestsellers"
+
+
+def _campaigns(campaigns: Sequence[Campaign], mode: str | None) -> str | None:
+    if mode in (None, "off"):
+        return None
+    if not campaigns:
+        return "none found"
+    users = {user for campaign in campaigns for user in campaign.users}
+    items = {item for campaign in campaigns for item in campaign.items}
+    fate = "discounted" if mode == "discount" else "reported, and left in the fit"
+    return f"{len(campaigns):,} found, by {len(users):,} accounts on {len(items):,} items; {fate}"
+
+
+def _changes(changes: records.Changed | None) -> str | None:
+    if changes is None:
+        return None
+    counts = f"{changes.added:,} added, {changes.replaced:,} replaced and {changes.removed:,} removed"
+    return f"{counts} on job {changes.base}" + ("; settings chosen anew" if changes.retuned else "")
 
 
 def _score(score: records.HoldoutScore | None) -> str | None:

@@ -5,14 +5,22 @@ These are public, so they are kept apart from the solver's own records, which ma
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
+
+Shape = TypeVar("Shape")
 
 Id = str | int
 By = Literal["relevance", "rating"]
 Grouping = Literal["rating", "user", "item"]
+
+
+def convert(found: object, shape: type[Shape]) -> Shape:
+    """One of the solver's records, or a list of them, in its public shape."""
+    return msgspec.convert(found, shape, from_attributes=True)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -137,7 +145,7 @@ class TargetedItem:
     item: str
     title: str | None
     mean_with: float
-    mean_without: float | None
+    mean_without: float
     campaign_counts: list[int]
     other_counts: list[int]
 

@@ -15,7 +15,7 @@ from service.client.remote import RemoteModel
 from service.client.session import ServiceError, Session, lines, segment
 from service.client.sources import Source, as_file, to_json
 from solver.errors import FitError, InputError
-from worker.records import Job, Name, Page, Status, TracePoint
+from worker.records import Deletion, History, Job, Move, Name, Page, Status, TracePoint
 
 # Below the minute after which proxies commonly give up on a silent answer.
 _LONG_POLL_SECONDS = 25.0
@@ -171,7 +171,7 @@ class Client:
 
     def delete(self, job: Job | str) -> None:
         """Delete a job with its ratings and model."""
-        self._session.send("DELETE", _job_path(job))
+        self._session.send("DELETE", _job_path(job), removes=True)
 
     def model(self, name: str | None = None, *, job: Job | str | None = None) -> RemoteModel:
         """The model under a name, or a job's. This makes no request."""
@@ -188,7 +188,7 @@ class Client:
 
     def unpublish(self, name: str) -> None:
         """Remove a name. Its jobs stay."""
-        self._session.send("DELETE", _name_path(name))
+        self._session.send("DELETE", _name_path(name), removes=True)
 
     def name(self, name: str) -> Name:
         """The job that a name points to, and the one before."""
@@ -197,6 +197,19 @@ class Client:
     def names(self) -> list[Name]:
         """Every name, in alphabetical order."""
         return self._session.call(_Names, "GET", "/models").models
+
+    def history(self, name: str) -> list[Move]:
+        """The jobs that a name has pointed to, newest first."""
+        return self._session.call(History, "GET", f"{_name_path(name)}/history").history
+
+    def delete_history(self, name: str) -> Deletion:
+        """Delete those jobs, but for the live one and any that another name points to."""
+        return self._session.call(Deletion, "DELETE", f"{_name_path(name)}/history")
+
+    def erase(self, users: Iterable[Id], *, dry_run: bool = False) -> Deletion:
+        """Delete every ended job that holds one of these users, unless a name points to it."""
+        body = to_json({"users": texts(users), "dry_run": dry_run})
+        return self._session.call(Deletion, "POST", "/erase", content=body)
 
     def hidden(self, name: str) -> list[str]:
         """The items that are never listed under a name."""

@@ -170,7 +170,7 @@ class RemoteModel:
         return self._rows(answers.OUTLIER_LISTS[by], "outliers", "outliers", n=n, by=by)
 
     def campaigns(self) -> list[answers.Campaign]:
-        """Groups of accounts that rated in concert, the largest effect first."""
+        """Groups of accounts that rated in concert, the largest first."""
         return self._rows(list[answers.Campaign], "campaigns", "campaigns")
 
     def suspects(self, *, n: int = 100) -> list[answers.Suspect]:

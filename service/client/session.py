@@ -79,7 +79,7 @@ class Session:
                 raise ServiceError(f"The answer from {self.address} broke off: {_reason(error)}.") from error
 
     def send(
-        self, method: str, path: str, *, patience: float | None = None, **request: Any
+        self, method: str, path: str, *, patience: float | None = None, removes: bool = False, **request: Any
     ) -> httpx.Response:
         """Try until the service accepts or refuses for good, or has failed for `patience` seconds."""
         deadline = None
@@ -94,8 +94,8 @@ class Session:
                 may_pass = not (is_absent or isinstance(error, httpx.LocalProtocolError))
             else:
                 self._has_answered = True
-                # A deletion whose answer was lost finds nothing the second time.
-                if reply.is_success or (attempt and method == "DELETE" and reply.status_code == 404):
+                # A removal whose answer was lost finds nothing the second time.
+                if reply.is_success or (attempt and removes and reply.status_code == 404):
                     return reply
                 failure = ServiceError(self._detail(reply), reply.status_code)
                 may_pass = reply.status_code in WORTH_RETRYING
@@ -122,9 +122,7 @@ class Session:
 
     def _detail(self, reply: httpx.Response) -> str:
         if reply.status_code == 401:
-            return (
-                "The service wants its RMFNL_API_KEY or RMFNL_READ_KEY, and was given neither."
-            )
+            return "The service wants its RMFNL_API_KEY or RMFNL_READ_KEY, and was given neither."
         if reply.headers.get("content-type") == "application/problem+json":
             with suppress(ValueError, KeyError, TypeError):
                 return str(reply.json()["detail"])

@@ -1,0 +1,76 @@
+"""Robust matrix completion: `fit` a model in this process, or use a service through a `Client`.
+
+The names in `__all__` are public, and later releases keep them working.
+"""
+
+from importlib import import_module, metadata
+from typing import TYPE_CHECKING
+
+from service.client.answers import (
+    Campaign,
+    DistrustedItem,
+    DistrustedRating,
+    DistrustedUser,
+    HoldoutPrediction,
+    ListEntry,
+    Prediction,
+    Predictions,
+    Recommendation,
+    Recommendations,
+    ScoredUser,
+    SimilarItem,
+    Suspect,
+    TargetedItem,
+    UserRating,
+)
+from service.client.client import Client, JobFailed
+from service.client.remote import RemoteModel
+from service.client.session import ServiceError
+from solver.errors import FitError, InputError, RmfnlError
+from worker.records import Job
+
+if TYPE_CHECKING:
+    from rmfnl._fit import fit
+    from rmfnl._model import Model, load
+else:
+    # Imported on first use, so that a program that only calls a service never loads numba.
+    _HOMES = {"fit": "rmfnl._fit", "Model": "rmfnl._model", "load": "rmfnl._model"}
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module 'rmfnl' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__():
+        return sorted({*globals(), *__all__})
+
+
+__version__ = metadata.version("rmfnl")
+__all__ = [
+    "Campaign",
+    "Client",
+    "DistrustedItem",
+    "DistrustedRating",
+    "DistrustedUser",
+    "FitError",
+    "HoldoutPrediction",
+    "InputError",
+    "Job",
+    "JobFailed",
+    "ListEntry",
+    "Model",
+    "Prediction",
+    "Predictions",
+    "Recommendation",
+    "Recommendations",
+    "RemoteModel",
+    "RmfnlError",
+    "ScoredUser",
+    "ServiceError",
+    "SimilarItem",
+    "Suspect",
+    "TargetedItem",
+    "UserRating",
+    "fit",
+    "load",
+]

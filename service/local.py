@@ -1,0 +1,101 @@
+"""A job done in the caller's own process, with no queue and no storage, for `rmfnl fit` and `rmfnl.fit`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+from pydantic import ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+import solver
+from service.reading.options import ReadLimits, ReadOptions
+from service.reading.upload import Upload, read_upload
+from service.submitting.settings import JobRequest
+from solver import InputError, Model, Settings, TracePoint
+from worker.records import Data, HoldoutScore, Job, Quality, Result, now
+
+
+class _Limits(BaseSettings, ReadLimits):
+    model_config = SettingsConfigDict(env_prefix="RMFNL_", env_ignore_empty=True)
+
+
+def _configured_limits() -> ReadLimits:
+    """The reader's limits, from the same RMFNL_* variables as in a service."""
+    try:
+        return _Limits()
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"RMFNL_{str(first['loc'][0]).upper()}: {first['msg']}.") from None
+
+
+def read(files: Mapping[str, Path], asked: JobRequest) -> Upload:
+    """Read a submission's files. The name and settings of one in JSON join `asked`."""
+    _refuse_other_jobs(asked)
+    upload = read_upload(
+        files["ratings"],
+        ReadOptions.model_validate(asked.settings),
+        _configured_limits(),
+        holdout=files.get("holdout"),
+        items=files.get("items"),
+        isolate=False,
+    )
+    _refuse_other_jobs(asked.add(upload.name, upload.settings))
+    if upload.remove:
+        raise InputError("remove takes ratings out of a service's job, so it needs a service.")
+    return upload
+
+
+def _refuse_other_jobs(asked: JobRequest) -> None:
+    for setting in ("base", "promote", "warm_start"):
+        if asked.settings.get(setting):
+            raise InputError(f"The setting {setting} refers to a service's jobs, so it needs a service.")
+
+
+def fit(
+    upload: Upload,
+    asked: JobRequest,
+    *,
+    warm_start: Model | None = None,
+    on_progress: Callable[[TracePoint], None] | None = None,
+    threads: int | None = None,
+) -> tuple[Job, Model]:
+    """Return the job as a service would report it, but with no id, and its model."""
+    assert upload.ratings is not None
+    started_at = now()
+    ratings = upload.ratings.with_items(upload.items) if upload.items else upload.ratings
+    settings = {name: value for name, value in asked.settings.items() if name in Settings.model_fields}
+    outcome = solver.fit(
+        ratings,
+        Settings(**settings),
+        holdout=upload.holdout,
+        warm_start=warm_start,
+        on_progress=on_progress,
+        threads=threads,
+    )
+    sizes = {"ratings": len(ratings), "users": len(ratings.users), "items": len(ratings.items)}
+    job = Job(
+        id="",
+        name=asked.name,
+        status="succeeded",
+        attempt=1,
+        created_at=started_at,
+        started_at=started_at,
+        finished_at=now(),
+        data=Data(**sizes, duplicates=ratings.duplicates, skipped=upload.skipped, reading=upload.reading),
+        settings=asked.settings,
+        warnings=upload.warnings + outcome.warnings,
+        result=_result(outcome, asked),
+    )
+    return job, outcome.model
+
+
+def _result(outcome: solver.Fit, asked: JobRequest) -> Result:
+    return Result(
+        settings=asked.settings | outcome.settings.model_dump(mode="json", exclude_none=True),
+        iterations=outcome.iterations,
+        objective=outcome.objective,
+        stop_reason=outcome.stop_reason,
+        fit_seconds=outcome.seconds,
+        holdout=outcome.holdout and HoldoutScore(**outcome.holdout._asdict()),
+        quality=outcome.quality and Quality(**asdict(outcome.quality)),
+    )
