@@ -29,3 +29,18 @@ def test_no_cell_starts_a_formula_whatever_the_spreadsheet_splits_at(id, delimit
     text = b"".join(csv_table(["a", "b"], [[(id, id)]], spreadsheet=False)).decode()
     cells = [cell for row in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter) for cell in row]
     assert not any(cell.lstrip().startswith(("=", "+", "@")) for cell in cells)
+
+
+@settings(derandomize=True, max_examples=200, database=None, deadline=None)
+@given(
+    st.lists(st.tuples(st.text('ab-1=,"\n é', max_size=4), st.floats(allow_nan=False, allow_infinity=False))),
+    st.booleans(),
+)
+def test_the_csv_module_reads_back_every_cell(pairs, spreadsheet):
+    rows = [(id, number, None, number > 0, id or None) for id, number in pairs]
+    text = b"".join(csv_table("abcde", [rows[:1], rows[1:]], spreadsheet)).decode("utf-8-sig")
+    header, *lines = csv.reader(io.StringIO(text, newline=""))
+    assert header == list("abcde")
+    for (id, number), line in zip(pairs, lines, strict=True):
+        shown = as_text(id, spreadsheet)
+        assert [line[0], float(line[1]), *line[2:]] == [shown, number, "", str(number > 0).lower(), shown]
