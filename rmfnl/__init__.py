@@ -30,16 +30,16 @@ from solver.errors import FitError, InputError, RmfnlError
 from worker.records import Job
 
 if TYPE_CHECKING:
-    from rmfnl._fit import fit
+    from rmfnl._fit import DataWarning, fit
     from rmfnl._model import Model, load
 else:
     # Imported on first use, so that a program that only calls a service never loads numba.
-    _HOMES = {"fit": "rmfnl._fit", "Model": "rmfnl._model", "load": "rmfnl._model"}
+    _HOMES = {"fit": "_fit", "DataWarning": "_fit", "Model": "_model", "load": "_model"}
 
     def __getattr__(name):
         if name not in _HOMES:
             raise AttributeError(f"module 'rmfnl' has no attribute {name!r}")
-        return getattr(import_module(_HOMES[name]), name)
+        return getattr(import_module(f"rmfnl.{_HOMES[name]}"), name)
 
     def __dir__():
         return sorted({*globals(), *__all__})
@@ -49,6 +49,7 @@ __version__ = metadata.version("rmfnl")
 __all__ = [
     "Campaign",
     "Client",
+    "DataWarning",
     "DistrustedItem",
     "DistrustedRating",
     "DistrustedUser",

@@ -14,6 +14,10 @@ from service.submitting.settings import JobRequest
 from solver import InputError, TracePoint
 
 
+class DataWarning(UserWarning):
+    """A doubt about the data or the fit, as a job would have in its `warnings`."""
+
+
 def fit(
     ratings: Source,
     *,
@@ -28,7 +32,7 @@ def fit(
 
     `items` gives titles and tags, and `holdout` ratings to score the model on. `settings` are a job's, such
     as `rank` or `weight_column`; what they leave out is chosen from the data. `on_progress` gets each
-    iteration, and stops the fit by raising. Doubts about the data are issued as `UserWarning`s.
+    iteration, and stops the fit by raising. Doubts about the data are issued as `DataWarning`s.
     """
     if not isinstance(warm_start, Model | None):
         raise InputError("warm_start must be a model from rmfnl.fit or rmfnl.load.")
@@ -42,5 +46,5 @@ def fit(
     earlier = warm_start._fitted if warm_start else None
     job, fitted = local.fit(upload, asked, warm_start=earlier, on_progress=on_progress, threads=threads)
     for warning in job.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, DataWarning, stacklevel=2)
     return Model(fitted, Report(data=job.data, result=job.result, warnings=job.warnings))

@@ -197,7 +197,7 @@ class Model:
             return dict(arrays)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, with its ratings, in the service's own format: versioned, checksummed, no pickle."""
+        """Write the model, with its ratings, in the service's own versioned format, which has no pickle."""
         fields, arrays = packing.pack(self._fitted)
         with replacing(Path(path)) as file:
             formats.dump_arrays(file, (fields | {_REPORT: self._report.model_dump(mode="json")}, arrays))

@@ -97,5 +97,5 @@ def _result(outcome: solver.Fit, asked: JobRequest) -> Result:
         stop_reason=outcome.stop_reason,
         fit_seconds=outcome.seconds,
         holdout=outcome.holdout and HoldoutScore(**outcome.holdout._asdict()),
-        quality=outcome.quality and Quality(**asdict(outcome.quality)),
+        quality=Quality(**asdict(outcome.quality)) if outcome.quality else None,
     )

@@ -102,7 +102,9 @@ def _submit(
             removal.setdefault(side, []).extend(ids)
     with ExitStack() as stack:
         uploads = {field: path for field, path in files.items() if field != "remove"}
-        sending = {field: stack.enter_context(display.sending(path)) for field, path in uploads.items()}
+        sending: dict[str, Any] = {
+            field: stack.enter_context(display.sending(path)) for field, path in uploads.items()
+        }
         return client.submit(remove=removal or None, name=asked.name, **(sending | asked.settings))
 
 

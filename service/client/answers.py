@@ -5,7 +5,7 @@ These are public, so they are kept apart from the solver's own records, which ma
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -134,8 +134,11 @@ class DistrustedItem:
     score: float
 
 
-Outliers = list[DistrustedRating] | list[DistrustedUser] | list[DistrustedItem]
-OUTLIER_LISTS = {"rating": list[DistrustedRating], "user": list[DistrustedUser], "item": list[DistrustedItem]}
+OUTLIER_LISTS: dict[str, Any] = {
+    "rating": list[DistrustedRating],
+    "user": list[DistrustedUser],
+    "item": list[DistrustedItem],
+}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

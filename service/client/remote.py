@@ -197,7 +197,7 @@ class RemoteModel:
             self._session.stream(f"{self._path}/{route.strip('/')}", **parameters) as reply,
             replacing(Path(path)) as file,
         ):
-            file.writelines(reply)
+            file.writelines(reply.iter_bytes())
 
     def _rows(self, shape: type[Shape], field: str, route: str, **params: Any) -> Shape:
         return self._session.rows(shape, field, f"{self._path}/{route}", **params)

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from importlib.metadata import version
 from unittest import mock
 
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 from typer.main import get_command
 
 from service.cli import app, main
+from service.cli.demo import attacked
 from service.submitting.settings import JobSettings
 from tests.harness import ENDLESS, PATIENCE, Service, eventually, free_port, ok, planted
 
@@ -54,6 +56,19 @@ def failed(monkeypatch):
     return run
 
 
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """What the command exits with, and its two outputs, also in this process."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rmfnl", "fit", *map(str, arguments)])
+        with pytest.raises(SystemExit) as caught:
+            main()
+        return caught.value.code, *capsys.readouterr()
+
+    return run
+
+
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fit")
@@ -66,6 +81,13 @@ def files(tmp_path_factory):
 def test_every_setting_has_a_flag():
     flags = {flag for option in get_command(app).commands["fit"].params for flag in option.opts}
     assert {"--" + name.replace("_", "-") for name in JobSettings.model_fields} <= flags
+
+
+def test_the_version_is_the_package_s(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["rmfnl", "--version"])
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    assert capsys.readouterr().out == f"rmfnl {version('rmfnl')}\n"
 
 
 def test_other_commands_do_not_load_the_reader():
@@ -89,6 +111,36 @@ def test_a_fit_here_equals_one_through_a_service(service, files, tmp_path):
     assert service.get("/models/from-cli")["job"] == there["id"]
     assert succeeded(files[0], "--url", service.url, "--warm-start", "from-cli")["status"] == "succeeded"
     ok(service.client.delete("/models/from-cli"))
+
+
+def test_the_summary_leads_with_quality_and_mentions_campaigns(run, tmp_path):
+    (tmp_path / "ratings").write_text(json.dumps(attacked()))
+    status, output, _ = run(tmp_path / "ratings", "--trusted-users", "ann", "--trusted-users", "bob")
+    assert status == 0
+    assert re.match(r"Quality +RMSE [\d.]+, against [\d.]+ for biases alone", output)
+    assert re.search(r"Lists +NDCG@10 .* for bestsellers\nCampaigns 1 found, .* discounted", output)
+    assert "trusted_users=ann,bob" in output
+
+
+def test_promotion_publishing_and_an_update_with_no_ratings(service, files, run, tmp_path):
+    there, promote = ["--url", service.url], ["--url", service.url, "--promote", "gated"]
+    (cut := tmp_path / "cut").write_text(json.dumps(planted()[:300]))
+    (items := tmp_path / "movies.csv").write_text("movieId,title,genres\ni1,Dune,Sci-Fi\n")
+    (removal := tmp_path / "removal").write_text('{"users": ["u1"]}')
+    assert run(files[0], *promote)[0] == 0
+    live = service.get("/models/gated")["job"]
+    status, _, _ = run(cut, *promote, "--out", tmp_path / "refused.npz")
+    assert re.match(r"Error: Job \w+ was not promoted, so gated stays as it was:\n- ", status)
+    assert service.get("/models/gated")["job"] == live
+    assert not (tmp_path / "refused.npz").exists()
+    changes = ["--base", "gated", "--items", items, "--remove", removal, "--remove-user", "u2"]
+    status, output, _ = run(*promote, *changes)
+    assert (status, "Promoted  /models/gated" in output, "198 users" in output) == (0, True, True)
+    assert service.get("/models/gated/tags")["tags"] == [{"tag": "Sci-Fi", "items": 1}]
+    status, _, errors = run(cut, *there, "--publish", "gated")
+    assert status == 0
+    assert f"Warning: {service.get('/models/gated')['warnings'][0]}" in errors
+    ok(service.client.delete("/models/gated"))
 
 
 def test_a_summary_and_warnings_from_standard_input():
@@ -119,6 +171,8 @@ def test_a_terminal_gets_a_progress_bar(files):
         (["-"], "Line 2: the rating 'good'"),
         (["-", "--rank", "many"], "setting rank"),
         (["-", "--publish", "shop"], "need --url"),
+        (["--base", "shop"], "need --url"),
+        (["-", "--items", "-"], "Only one file"),
         (["-", "--out", "/missing/model.npz"], "Cannot write"),
     ],
 )
