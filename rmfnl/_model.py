@@ -164,7 +164,7 @@ class Model:
 
     def ratings(self, user: Id, *, n: int = 1000) -> list[answers.UserRating]:
         """A user's own ratings, the latest first."""
-        return convert(people.history(self._fitted, text(user))[:n], list[answers.UserRating])
+        return convert(people.history(self._fitted, text(user), n=n), list[answers.UserRating])
 
     def tags(self) -> dict[str, int]:
         """How many items have each tag."""

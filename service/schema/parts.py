@@ -46,5 +46,6 @@ def query_parameters(model: Schema) -> list[Schema]:
         parameter = {"name": name, "in": "query", "required": name in model.get("required", ())}
         # In a query string a pair or a choice of types is just text.
         simple = forms[0] if len(forms) == 1 else TEXT
-        parameters.append(parameter | {"description": schema["description"], "schema": simple})
+        examples = {"examples": schema["examples"]} if "examples" in schema else {}
+        parameters.append(parameter | {"description": schema["description"], "schema": simple | examples})
     return parameters

@@ -1,11 +1,15 @@
 """The description is complete, its examples work, and requests generated from it cause no server error."""
 
+import json
+import re
 import subprocess
 import sys
 
 import pytest
+from jsonschema import Draft202012Validator
 
 from service.submitting.settings import JobSettings
+from service.web.access import only_reads
 from tests.harness import Service, ok
 
 pytestmark = pytest.mark.end_to_end
@@ -18,6 +22,20 @@ def description(service):
     return service.get("/openapi.json")
 
 
+def closed(part):
+    """The schema with no room for fields that it does not name."""
+    if isinstance(part, list):
+        return list(map(closed, part))
+    if not isinstance(part, dict):
+        return part
+    end = {"additionalProperties": False} if "properties" in part else {}
+    return {key: closed(value) for key, value in part.items()} | end
+
+
+def check(value, schema, description):
+    Draft202012Validator(schema | {"components": closed(description["components"])}).validate(value)
+
+
 def test_every_operation_is_described_with_examples(description):
     operations = [operation for methods in description["paths"].values() for operation in methods.values()]
     assert len({operation["operationId"] for operation in operations}) == len(operations)
@@ -25,9 +43,10 @@ def test_every_operation_is_described_with_examples(description):
         assert operation["description"]
         assert all(parameter["description"] for parameter in operation.get("parameters", []))
         for body in (operation.get("requestBody", {}), *operation["responses"].values()):
-            if json := body.get("content", {}).get("application/json"):
-                assert json["example"]
-                assert json["schema"]["$ref"].rpartition("/")[2] in description["components"]["schemas"]
+            if content := body.get("content", {}).get("application/json"):
+                check(content["example"], content["schema"], description)
+    referred = set(re.findall(r'"#/components/schemas/([^"]+)"', json.dumps(description)))
+    assert referred <= set(description["components"]["schemas"])
     in_query = {parameter["name"] for parameter in description["paths"]["/jobs"]["post"]["parameters"]}
     assert in_query >= set(JobSettings.model_fields)
 
@@ -41,11 +60,25 @@ def test_the_examples_work_and_show_the_fields_of_real_answers(service, descript
         for method, operation in methods.items():
             answer = operation["responses"].get("200", {"content": {}})
             if "{name}" not in path and "application/json" in answer["content"]:
-                required = [each for each in operation.get("parameters", []) if each["in"] == "query"]
-                query = {each["name"]: each["schema"]["examples"][0] for each in required if each["required"]}
+                shown = [each for each in operation.get("parameters", []) if "examples" in each["schema"]]
+                query = {each["name"]: each["schema"]["examples"][0] for each in shown}
                 body = example(operation["requestBody"]) if "requestBody" in operation else None
                 real = ok(service.client.request(method, path.format(id=job["id"]), params=query, json=body))
                 assert real.keys() == example(answer).keys()
+                check(real, answer["content"]["application/json"]["schema"], description)
+
+
+def test_the_read_key_may_call_every_route_of_a_model(description):
+    operations = [
+        (method, path, each)
+        for path, methods in description["paths"].items()
+        for method, each in methods.items()
+    ]
+    queries = {(method, path) for method, path, each in operations if each["tags"] == ["Queries"]}
+    by_name = {(method, path) for method, path, each in operations if each["tags"] == ["By name"]}
+    assert {(method, path.replace("/jobs/{id}", "/models/{name}")) for method, path in queries} == by_name
+    assert {("get", "/jobs/{id}/campaigns"), ("post", "/jobs/{id}/recommend")} < queries
+    assert all(only_reads(method.upper(), path) for method, path in queries | by_name)
 
 
 def test_generated_requests_get_described_answers(tmp_path, service):
