@@ -11,8 +11,9 @@ import solver
 from service.reading.options import ReadLimits, ReadOptions
 from service.reading.upload import Upload, read_upload
 from service.submitting.settings import JobRequest
-from solver import InputError, Model, Settings, TracePoint
+from solver import InputError, Model, TracePoint
 from worker.records import Data, HoldoutScore, Job, Quality, Result, now
+from worker.settings import LINKS, solver_settings
 
 
 class _Limits(BaseSettings, ReadLimits):
@@ -31,22 +32,22 @@ def _configured_limits() -> ReadLimits:
 def read(files: Mapping[str, Path], asked: JobRequest) -> Upload:
     """Read a submission's files. The name and settings of one in JSON join `asked`."""
     _refuse_other_jobs(asked)
+    if "items" in files:
+        raise InputError("The reader does not take an items file yet.")
     upload = read_upload(
         files["ratings"],
         ReadOptions.model_validate(asked.settings),
         _configured_limits(),
         holdout=files.get("holdout"),
-        items=files.get("items"),
-        isolate=False,
     )
     _refuse_other_jobs(asked.add(upload.name, upload.settings))
-    if upload.remove:
+    if getattr(upload, "remove", None):
         raise InputError("remove takes ratings out of a service's job, so it needs a service.")
     return upload
 
 
 def _refuse_other_jobs(asked: JobRequest) -> None:
-    for setting in ("base", "promote", "warm_start"):
+    for setting in sorted(LINKS):
         if asked.settings.get(setting):
             raise InputError(f"The setting {setting} refers to a service's jobs, so it needs a service.")
 
@@ -62,11 +63,10 @@ def fit(
     """Return the job as a service would report it, but with no id, and its model."""
     assert upload.ratings is not None
     started_at = now()
-    ratings = upload.ratings.with_items(upload.items) if upload.items else upload.ratings
-    settings = {name: value for name, value in asked.settings.items() if name in Settings.model_fields}
+    ratings = upload.ratings
     outcome = solver.fit(
         ratings,
-        Settings(**settings),
+        solver_settings(asked.settings),
         holdout=upload.holdout,
         warm_start=warm_start,
         on_progress=on_progress,

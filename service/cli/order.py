@@ -18,6 +18,7 @@ from service.submitting.settings import JobRequest
 from service.web.validation import decode
 from solver import InputError, RmfnlError
 from worker.records import Job
+from worker.settings import LINKS
 
 Outcome = tuple[Job, list[Campaign]]
 
@@ -58,7 +59,7 @@ def carry_out(order: Order, settings: Iterable[tuple[str, str]], *, as_json: boo
 
 
 def _check(order: Order, asked: JobRequest) -> None:
-    flags = {name: asked.settings.get(name) for name in ("base", "promote", "warm_start")}
+    flags = {name: asked.settings.get(name) for name in sorted(LINKS)}
     flags["publish"] = order.publish
     flags["remove"] = "remove" in order.files or order.removed_users or order.removed_items
     if not order.url and (given := [name for name, value in flags.items() if value]):

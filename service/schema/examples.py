@@ -114,7 +114,7 @@ EXAMPLES: dict[str, Any] = {
     "Name": _NAME,
     "Names": {"models": [_NAME]},
     "History": {"history": [{"job": _JOB_ID, "since": "2026-03-01T02:00:05Z"}]},
-    "Hidden": {"items": ["ulysses"]},
+    "HiddenItems": {"items": ["ulysses"]},
     "Erasure": {"users": ["carl"], "dry_run": True},
     "Deletion": {"deleted": [_JOB_ID], "kept": []},
     "Health": {"status": "ok"},

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import rmfnl
-from service.cli.demo import attacked
+from service.cli import demo
 
 QUESTIONS = {
     "predict": lambda model: model.predict("u1", "nothing"),
@@ -69,7 +69,7 @@ def test_both_take_edges_alike(model, remote):
 
 
 def test_both_find_a_campaign(client):
-    rows = attacked()
+    rows = demo.attacked()
     (campaign,) = rmfnl.fit(rows).campaigns()
     assert "shill0" in campaign.users
     assert client.model(job=client.fit(rows)).campaigns() == [campaign]

@@ -15,8 +15,7 @@ import numpy as np
 import pytest
 from typer.main import get_command
 
-from service.cli import app, main
-from service.cli.demo import attacked
+from service.cli import app, demo, main
 from service.submitting.settings import JobSettings
 from tests.harness import ENDLESS, PATIENCE, Service, eventually, free_port, ok, planted
 
@@ -114,7 +113,7 @@ def test_a_fit_here_equals_one_through_a_service(service, files, tmp_path):
 
 
 def test_the_summary_leads_with_quality_and_mentions_campaigns(run, tmp_path):
-    (tmp_path / "ratings").write_text(json.dumps(attacked()))
+    (tmp_path / "ratings").write_text(json.dumps(demo.attacked()))
     status, output, _ = run(tmp_path / "ratings", "--trusted-users", "ann", "--trusted-users", "bob")
     assert status == 0
     assert re.match(r"Quality +RMSE [\d.]+, against [\d.]+ for biases alone", output)
