@@ -2,6 +2,7 @@
 
 import compileall
 import os
+import signal
 import subprocess
 import sys
 
@@ -12,6 +13,11 @@ from tests.harness import Service
 pytest_plugins = ["tests.marking"]
 
 MOST_WORKERS = 8
+
+
+def pytest_configure():
+    # A script's background job ignores SIGINT, and so would the processes that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
