@@ -189,5 +189,7 @@ def test_the_outlier_report_finds_a_spike(service, path):
     assert (worst["user"], worst["item"], worst["rating"]) == ("u1", "i1", 400)
     for by in ("rating", "user", "item"):
         rows = service.get(f"{path}/outliers", by=by, n=1)["outliers"]
-        expected = [{name: str(value) for name, value in row.items()} for row in rows]
-        assert table(service.client.get(f"{path}/outliers?by={by}&n=1&format=csv")) == expected
+        cells = table(service.client.get(f"{path}/outliers?by={by}&n=1&format=csv"))
+        assert [list(row) for row in cells] == [list(row) for row in rows]
+        for written, row in zip(cells, rows, strict=True):
+            assert {name: type(row[name])(cell) for name, cell in written.items()} == row

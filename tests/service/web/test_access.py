@@ -76,6 +76,9 @@ def test_the_read_key_allows_exactly_what_reads(guarded, stranger, operations):
         ("DELETE", "/jobs/x"),
         ("PUT", "/models/x"),
         ("DELETE", "/models/x"),
+        ("PUT", "/models/x/hidden"),
+        ("DELETE", "/models/x/history"),
+        ("POST", "/erase"),
     }
     refused(stranger.delete("/models/predict", headers=bearer(READ)), 403)
     path = f"/jobs/{guarded.fit()['id']}/predict"
