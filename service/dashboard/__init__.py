@@ -13,7 +13,12 @@ from fastapi import APIRouter
 from fastapi.responses import HTMLResponse
 
 # Joined in this order into one module, so each may use what the others declare.
-SCRIPTS = ("dom", "api", "chart", "job", "model", "names", "upload", "main")
+SCRIPTS = (
+    *("dom", "api", "chart"),
+    *("job", "quality", "promotion", "trace", "settings"),
+    *("explorer", "campaigns", "outliers"),
+    *("names", "name", "upload", "main"),
+)
 
 router = APIRouter()
 

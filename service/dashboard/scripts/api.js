@@ -1,7 +1,9 @@
-// Calls to the service. Paths are relative, so the page also works behind a proxy's path prefix.
+// Calls to the service. Paths start at the page's own, so it also works behind a proxy's path prefix.
 // The key travels in a header, never in a cookie or URL, so no other site can make the browser use it.
 
 const KEY_SLOT = "rmfnl-key";
+// A proxy may serve the page at /prefix as well as at /prefix/.
+const ROOT = location.origin + location.pathname.replace(/\/?$/, "/");
 
 class ApiError extends Error {
   constructor(status, message) {
@@ -10,15 +12,18 @@ class ApiError extends Error {
   }
 }
 
-const jobPath = (id, route) => `jobs/${encodeURIComponent(id)}${route ? `/${route}` : ""}`;
-const namePath = (name) => `models/${encodeURIComponent(name)}`;
+const pathUnder = (kind) => (id, route) => `${kind}/${encodeURIComponent(id)}${route ? `/${route}` : ""}`;
+const jobPath = pathUnder("jobs");
+const namePath = pathUnder("models");
 
 /** Resolve to the reply's body. This is XMLHttpRequest because fetch cannot report an upload's progress. */
 function call(method, path, { query, json, form, onProgress, responseType = "json" } = {}) {
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest();
-    request.open(method, query ? `${path}?${new URLSearchParams(query)}` : path);
+    request.open(method, ROOT + (query ? `${path}?${new URLSearchParams(query)}` : path));
     request.responseType = responseType;
+    // Where a proxy drops the port from Host, this is how the service knows its own page.
+    request.setRequestHeader("X-Requested-With", "rmfnl");
     const key = sessionStorage.getItem(KEY_SLOT);
     if (key) request.setRequestHeader("Authorization", `Bearer ${key}`);
     if (json) request.setRequestHeader("Content-Type", "application/json");
@@ -34,6 +39,9 @@ async function problemOf({ status, response }) {
   const problem = response instanceof Blob ? await new Response(response).json().catch(() => null) : response;
   return new ApiError(status, problem?.detail ?? `The service answered with status ${status}.`);
 }
+
+/** A model answers 409 for a part that it was fitted without, which is no failure. */
+const isAbsent = (error) => error.status === 409;
 
 /** A plain link cannot carry the key, so fetch the file and hand it to the browser. */
 async function download(path, query, filename) {

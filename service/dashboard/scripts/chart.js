@@ -2,9 +2,6 @@
 
 const MOST_POINTS = 400;
 
-const shape = (tag, attributes, ...children) =>
-  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
-
 /** About four round values that enclose all the given ones. */
 function linearTicks(low, high, smallestStep = 0) {
   const wanted = Math.max((high - low || Math.abs(high) / 10 || 1) / 4, Math.abs(high) * 1e-6, smallestStep);

@@ -1,4 +1,4 @@
-// The selected job: its state, figures, charts and settings.
+// The selected job: its state and figures, and when to ask its model.
 
 /** What is on show. Selecting another job replaces the object, which is how a late reply is recognised. */
 let selected = null;
@@ -6,15 +6,17 @@ let selected = null;
 const isActive = (job) => job.status === "queued" || job.status === "running";
 const jobTitle = (job) => verbatim(job.name ?? job.id);
 
-function selectJob(id) {
-  if (id === selected?.id) return;
-  selected = { id, job: null, trace: [], stage: null };
-  for (const alert of $("job").querySelectorAll("[role=alert]")) show(alert);
+/** The model's routes. Through a name they leave out that name's hidden items, as its callers see it. */
+const modelPath = ({ id, name }, route) => (name ? namePath(name, route) : jobPath(id, route));
+
+function selectJob(id, name = null) {
+  if (id === selected?.id && name === selected.name) return;
+  selected = { id, name, job: null, trace: [], stage: null };
+  for (const stale of $("detail").querySelectorAll("[role=alert], .reply")) show(stale);
 }
 
 async function refreshJob() {
   const view = selected;
-  if (!view) return showNoJob("Upload a ratings file, or post one to /jobs, and its fit appears here.");
   try {
     const job = await call("GET", jobPath(view.id));
     const changed = job.status !== view.job?.status || job.attempt !== view.job.attempt;
@@ -34,6 +36,22 @@ async function refreshJob() {
   }
 }
 
+function openModel() {
+  openExplorer();
+  showCampaigns();
+  showOutliers();
+}
+
+/** Fill a container from the selected model, unless the selection or the question has changed meanwhile. */
+async function showReply(container, route, query, render) {
+  const view = selected;
+  const asked = (container.asked = Symbol());
+  const content = await call("GET", modelPath(view, route), { query }).then(render, (error) => [
+    isAbsent(error) ? hint(error.message) : element("p", { class: "error", role: "alert" }, error.message),
+  ]);
+  if (view === selected && asked === container.asked) show(container, ...content);
+}
+
 function showNoJob(reason) {
   $("job").hidden = true;
   $("no-job").hidden = false;
@@ -45,21 +63,28 @@ function showJob(job) {
   $("job").hidden = false;
   $("job").classList.toggle("no-model", job.status !== "succeeded");
   $("cancel").hidden = $("job-progress").hidden = !isActive(job);
-  $("delete").hidden = isActive(job);
+  $("delete").hidden = isActive(job) || Boolean(selected.name);
   $("download-holdout").hidden = !job.result?.holdout;
   show($("job-title"), jobTitle(job));
   show($("job-status"), badge(job.status));
   show($("job-summary"), summaryOf(job));
-  const notice = (kind, text) => element("p", { class: `notice ${kind}` }, text);
   show(
     $("job-notices"),
-    ...(job.error ? [notice("error", job.error)] : []),
+    job.error && notice("error", job.error),
+    promotionNotice(job),
+    changesNotice(job),
     ...job.warnings.map((text) => notice("warning", text)),
   );
   show($("job-figures"), ...figuresOf(job));
+  showQuality(job);
   showCharts();
   showSettings(job);
 }
+
+const waitingFor = ({ settings }) =>
+  settings.base || settings.promote
+    ? "Waiting for a worker, and for earlier jobs of its name"
+    : "Waiting for a worker";
 
 function summaryOf(job) {
   const { progress, result } = job;
@@ -68,7 +93,7 @@ function summaryOf(job) {
     `Submitted ${moment(job.created_at)}`,
     job.attempt > 1 && `Attempt ${job.attempt}`,
   ];
-  if (job.status === "queued") parts.push("Waiting for a worker");
+  if (job.status === "queued") parts.push(waitingFor(job));
   if (job.status === "running" && progress)
     parts.push(`Stage ${progress.stage}, iteration ${progress.iteration}`);
   if (result) parts.push(`Stopped: ${result.stop_reason.replaceAll("_", " ")}`);
@@ -76,82 +101,18 @@ function summaryOf(job) {
 }
 
 function figuresOf({ data, result }) {
-  const figures = [
-    ["Ratings", data.ratings, count],
-    ["Users", data.users, count],
-    ["Items", data.items, count],
-    ["Repeated", data.duplicates || null, count],
-    ["Skipped", data.skipped || null, count],
-    ["Fit time", result?.fit_seconds, duration],
-    ["Holdout RMSE", result?.holdout?.rmse, decimal],
-    ["Holdout MAE", result?.holdout?.mae, decimal],
-  ];
-  return figures
-    .filter(([, value]) => Number.isFinite(value))
-    .map(([title, value, format]) =>
-      element("div", {}, element("dt", {}, title), element("dd", {}, format(value))),
-    );
+  const known = (value, format) => Number.isFinite(value) && format(value);
+  return figures([
+    ["Ratings", count(data.ratings)],
+    ["Users", count(data.users)],
+    ["Items", count(data.items)],
+    ["Repeated", data.duplicates && count(data.duplicates)],
+    ["Skipped", data.skipped && count(data.skipped)],
+    ["Fit time", known(result?.fit_seconds, duration)],
+    ["Holdout RMSE", known(result?.holdout?.rmse, decimal)],
+    ["Holdout MAE", known(result?.holdout?.mae, decimal)],
+  ]);
 }
-
-/** The unbroken fall that ends the trace, across stages. A search scores other models, so it is never joined on. */
-function latestDescent(trace) {
-  const continues = (before, point) =>
-    before.stage === point.stage ||
-    (before.stage !== "search" && point.objective <= 1.001 * before.objective);
-  const first = trace.findLastIndex((point, index) => index === 0 || !continues(trace[index - 1], point));
-  return trace.slice(first).map((point, iteration) => ({ ...point, iteration }));
-}
-
-function showCharts() {
-  if (!selected?.job) return;
-  const { job, trace } = selected;
-  const stages = [...new Set(trace.map((point) => point.stage))];
-  const stage = stages.includes(selected.stage) ? selected.stage : "";
-  const options = stages.map((name) => element("option", { value: name }, `Stage: ${name}`));
-  show($("stage"), element("option", { value: "" }, "Latest descent"), ...options);
-  $("stage").value = stage;
-  $("stage").hidden = stages.length < 2;
-  const points = stage ? trace.filter((point) => point.stage === stage) : latestDescent(trace);
-  const nothing = isActive(job) ? "No iteration has finished yet." : "No iteration was recorded.";
-  $("holdout-card").hidden = !trace.some((point) => Number.isFinite(point.holdout_rmse));
-  drawChart($("objective-chart"), points, "objective", "Objective", nothing);
-  drawChart($("holdout-chart"), points, "holdout_rmse", "Holdout RMSE", "This stage is not scored.");
-}
-
-function plain(value) {
-  if (Array.isArray(value)) return value.map(plain).join(", ");
-  if (typeof value === "object" && value !== null)
-    return entries(value)
-      .map(([name, part]) => `${name}: ${plain(part)}`)
-      .join(", ");
-  if (typeof value === "number") return Number.isInteger(value) ? String(value) : decimal(value);
-  return String(value).replaceAll("\t", "tab");
-}
-
-const entries = (object) => Object.entries(object ?? {}).filter(([, value]) => value !== null);
-
-function showSettings(job) {
-  const value = { title: "Value", cell: (entry) => verbatim(plain(entry[1])) };
-  const source = {
-    title: "Set by",
-    cell: ([name]) => ((job.settings[name] ?? null) === null ? "the solver" : "you"),
-  };
-  const settings = entries({ ...job.settings, ...job.result?.settings });
-  const columns = [{ title: "Setting", cell: ([name]) => name }, value, source];
-  show($("settings"), settings.length ? table(columns, settings) : hint("All are left to the solver."));
-  const reading = entries(job.data.reading);
-  $("reading-card").hidden = !reading.length;
-  show(
-    $("reading"),
-    table([{ title: "Property", cell: ([name]) => name.replaceAll("_", " ") }, value], reading),
-  );
-}
-
-$("stage").addEventListener("change", () => {
-  selected.stage = $("stage").value;
-  showCharts();
-});
-new ResizeObserver(showCharts).observe($("objective-chart"));
 
 onClick($("cancel"), async () => {
   await call("POST", jobPath(selected.id, "cancel"));

@@ -2,6 +2,7 @@
 
 const JOBS_PER_PAGE = 8;
 const POLL_MILLISECONDS = { busy: 500, idle: 3000 };
+const FIRST_STEP = "Upload a ratings file, or post one to /jobs, and its fit appears here.";
 
 /** The cursors that led to the page of jobs on show, and the one that leads on. */
 const cursors = [];
@@ -11,16 +12,13 @@ let timer;
 
 function jobEntry(job) {
   const attributes = { class: "entry", href: jobLink(job.id), "aria-current": job.id === selected?.id };
+  const state = isRefused(job) ? badge("failed", "not promoted") : badge(job.status);
   const detail = element(
     "span",
     { class: "hint" },
     `${count(job.data.ratings)} ratings · ${moment(job.created_at)}`,
   );
-  return element(
-    "li",
-    {},
-    element("a", attributes, element("strong", {}, jobTitle(job)), badge(job.status), detail),
-  );
+  return element("li", {}, element("a", attributes, element("strong", {}, jobTitle(job)), state, detail));
 }
 
 function showJobs({ jobs, next }) {
@@ -35,11 +33,15 @@ async function update() {
   if ($("app").hidden) await enter();
   const query = { limit: JOBS_PER_PAGE, ...(cursors.length && { cursor: cursors.at(-1) }) };
   const [page, { models }] = await Promise.all([call("GET", "jobs", { query }), call("GET", "models")]);
-  const id = new URLSearchParams(location.hash.slice(1)).get("job") || selected?.id || page.jobs[0]?.id;
-  if (id) selectJob(id);
+  const wanted = new URLSearchParams(location.hash.slice(1));
+  const model = models.find(({ name }) => name === wanted.get("model"));
+  const id = model?.job || wanted.get("job") || selected?.id || page.jobs[0]?.id;
+  if (wanted.has("model") && !model) selected = null;
+  else if (id) selectJob(id, model?.name);
+  const emptiness = wanted.has("model") ? `No model is named “${wanted.get("model")}”.` : FIRST_STEP;
   showJobs(page);
   showNames(models);
-  await refreshJob();
+  await Promise.all([refreshName(model), selected ? refreshJob() : showNoJob(emptiness)]);
   return [...page.jobs, selected?.job].some((job) => job && isActive(job));
 }
 
@@ -70,8 +72,7 @@ async function enter() {
 }
 
 function askForKey() {
-  if (sessionStorage.getItem(KEY_SLOT))
-    show($("sign-in").querySelector("[role=alert]"), "The service did not accept that key.");
+  if (sessionStorage.getItem(KEY_SLOT)) show(alertOf($("sign-in")), "The service did not accept that key.");
   sessionStorage.removeItem(KEY_SLOT);
   $("app").hidden = $("sign-out").hidden = $("read-only").hidden = true;
   show($("connection"));
@@ -104,6 +105,8 @@ $("newer-jobs").addEventListener("click", () => {
 });
 
 // On a phone the job stands below the lists, and moving the focus scrolls to it.
-addEventListener("hashchange", () => refresh().then(() => $("job-title").focus()));
+addEventListener("hashchange", () =>
+  refresh().then(() => $(selected?.name ? "name-title" : "job-title").focus()),
+);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 refresh();

@@ -2,12 +2,19 @@
 
 const LONGEST_LABEL = 200;
 
-function submission({ ratings, holdout, label, settings }) {
+function submission({ ratings, items, holdout, label, promote, changes, settings }) {
+  if (changes.checked && !promote.value)
+    throw new Error("Enter the name of the model that the changes are to.");
+  if (!ratings.files.length && !(changes.checked && items.files.length))
+    throw new Error("Choose a ratings file.");
   const form = new FormData();
+  const file = ratings.files[0] ?? items.files[0];
+  form.append("name", label.value || [...file.name].slice(0, LONGEST_LABEL).join(""));
   if (settings.value.trim()) form.append("settings", settings.value);
-  form.append("name", label.value || [...ratings.files[0].name].slice(0, LONGEST_LABEL).join(""));
-  form.append("ratings", ratings.files[0]);
-  if (holdout.files.length) form.append("holdout", holdout.files[0]);
+  if (promote.value) form.append("promote", promote.value);
+  if (changes.checked) form.append("base", promote.value);
+  for (const field of [ratings, items, holdout])
+    if (field.files.length) form.append(field.name, field.files[0]);
   return form;
 }
 

@@ -1,48 +1,32 @@
 """The dashboard in a real browser, against a real service."""
 
 import csv
-import io
 import json
+import re
+import shutil
+from pathlib import Path
+from urllib.parse import urlencode
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.harness import ENDLESS, SMALL, Service, planted
+from tests.harness import ENDLESS, SMALL, Service, planted, refused
+from tests.service.dashboard.browsing import (
+    MARKUP,
+    ask,
+    button,
+    csv_file,
+    downloaded,
+    listed,
+    open_job,
+    open_model,
+)
 
 pytestmark = pytest.mark.end_to_end
 
-MARKUP = "<img src=x onerror=alert(1)>"
 FORMULA = "=1+1"
 FULL_KEY, READ_KEY = "full-key-for-the-tests", "read-key-for-the-tests"
-
-
-def csv_file(rows):
-    text = io.StringIO()
-    csv.writer(text).writerows([["user", "item", "rating"], *rows])
-    return {"name": "ratings.csv", "mimeType": "text/csv", "buffer": text.getvalue().encode()}
-
-
-def button(scope, name):
-    return scope.get_by_role("button", name=name, exact=True)
-
-
-def open_job(page, service, job):
-    page.goto(f"{service.url}/#job={job['id']}")
-    expect(page.locator("#job-title")).to_have_text(job["name"] or job["id"])
-
-
-def ask(page, question, user="", item=""):
-    page.get_by_label("User", exact=True).fill(user)
-    page.get_by_label("Item", exact=True).fill(item)
-    button(page, question).click()
-    return page.locator("#answer")
-
-
-def downloaded(page, name):
-    with page.expect_download() as download:
-        button(page, name).click()
-    return download.value.path()
 
 
 @pytest.fixture(scope="module")
@@ -109,18 +93,26 @@ def test_the_model_answers_as_the_api_does(page, service, odd_job):
     def reply(route, **query):
         return service.get(f"/jobs/{odd_job['id']}/{route}", **query)
 
-    open_job(page, service, odd_job)
-    prediction = reply("predict", user="u1", item="i1")["prediction"]
-    expect(ask(page, "Predict", "u1", "i1").locator(".prediction")).to_have_text(f"{prediction:.4g}")
+    open_model(page, service, odd_job)
+    predicted = reply("predict", user="u1", item="i1")
+    expect(ask(page, "Predict", "u1", "i1").locator(".prediction")).to_have_text(
+        f"{predicted['prediction']:.4g}"
+    )
+    expect(page.locator(".deviation")).to_have_text(f"± {predicted['deviation']:.2g}")
     expect(ask(page, "Predict", "u1", "a&b #c")).to_contain_text(
         "a&b #c by u1The model does not know this item."
     )
-    for question, route, query in (
-        ("Recommend", "recommend", {"user": "u1"}),
-        ("Similar items", "similar", {"item": "i1"}),
-    ):
-        items = [row["item"] for row in reply(route, n=5, **query)["items"]]
-        expect(ask(page, question, **query).locator("bdi")).to_have_text(items)
+    for by in ("rating", "relevance"):
+        page.locator(f"#order [value={by}]").check()
+        for question, heading, route, query, kind in (
+            ("Recommend", "Recommended for", "recommend", {"user": "u1"}, "item"),
+            ("Similar items", "Items like", "similar", {"item": "i1"}, "item"),
+            ("Similar items", "Users likeliest", "audience", {"item": "i1"}, "user"),
+            ("Similar users", "Users like", "similar", {"user": "u1"}, "user"),
+        ):
+            ask(page, question, **query)
+            rows = reply(route, n=5, by=by, **query)[f"{kind}s"]
+            expect(listed(page, heading)).to_have_text([row[kind] for row in rows])
     ask(page, "Predict", "stranger")
     expect(page.locator("#query").get_by_role("alert")).to_have_text("Enter the item's id.")
     page.keyboard.press("Enter")
@@ -155,6 +147,10 @@ def test_nothing_is_wider_than_the_screen(page, service, odd_job, width):
     open_job(page, service, odd_job)
     expect(page.locator("#outliers")).to_contain_text("w" * 200)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    row = page.locator("#outliers tr", has_text="w" * 200).first
+    user, item = (cell.bounding_box() for cell in row.locator("td").all()[:2])
+    assert user["width"] == pytest.approx(item["width"], abs=1)
+    assert user["height"] < 60
 
 
 def test_a_name_is_moved_moved_back_and_removed(page, service, job, odd_job):
@@ -172,20 +168,57 @@ def test_a_name_is_moved_moved_back_and_removed(page, service, job, odd_job):
     expect(entry).to_have_count(0)
 
 
-def test_keys_paging_and_an_outage(page, tmp_path):
+@pytest.mark.parametrize("address", ["/tools/rmfnl/", "/tools/rmfnl"])
+def test_the_page_works_under_a_path_prefix(page, service, job, address):
+    def proxy(route):
+        path = route.request.url.removeprefix(service.url)
+        if not path.startswith("/tools/rmfnl"):
+            return route.fulfill(status=502)
+        return route.fulfill(response=route.fetch(url=service.url + path.removeprefix("/tools/rmfnl")))
+
+    page.route("**/*", proxy)
+    page.goto(f"{service.url}{address}#job={job['id']}")
+    expect(page.locator("#answer")).to_contain_text("Recommended for")
+    assert json.loads(downloaded(page, "Factors (JSON)").read_text())["users"]["ids"]
+    page.unroute_all(behavior="ignoreErrors")
+
+
+def test_a_job_of_the_first_release_shows_what_it_has(page, tmp_path):
+    shutil.copytree(Path(__file__).parents[2] / "fixtures" / "format-1", tmp_path / "data")
+    with Service(tmp_path, role="api") as api:
+        model = api.get("/models")["models"][0]
+        page.goto(f"{api.url}/#{urlencode({'model': model['name']})}")
+        expect(page.locator("#answer")).to_contain_text("Recommended for")
+        expect(page.locator("#history")).to_contain_text("live")
+        expect(page.get_by_role("radio", name="By relevance")).to_be_disabled()
+        expect(page.locator("#quality")).to_contain_text("no comparison with baselines")
+        path = f"/jobs/{model['job']}"
+        for place, route in (("#order-hint", "recommend?user=a&by=relevance"), ("#campaigns", "campaigns")):
+            expect(page.locator(place)).to_have_text(refused(api.client.get(f"{path}/{route}"), 409))
+        expect(ask(page, "Predict", "a", "b")).to_contain_text("Predicted rating")
+        expect(page.get_by_role("alert")).to_have_count(0)
+        expect(page.locator("#app")).not_to_contain_text(
+            re.compile("null|undefined|NaN"), use_inner_text=True
+        )
+
+
+def test_keys_paging_and_an_outage(page, tmp_path, service):
     def sign_in(key):
         page.get_by_label("API key").fill(key)
         button(page, "Continue").click()
 
-    with Service(tmp_path, env={"RMFNL_API_KEY": FULL_KEY, "RMFNL_READ_KEY": READ_KEY}) as service:
-        jobs = [service.submit({"ratings": SMALL}) for _ in range(8)] + [service.fit(SMALL)]
-        response = page.goto(service.url)
+    jobs = [service.fit(rank=1) for _ in range(9)]
+    for job in jobs:
+        service.copy_job(job["id"], tmp_path / "data")
+    with Service(tmp_path, role="api", env={"RMFNL_API_KEY": FULL_KEY, "RMFNL_READ_KEY": READ_KEY}) as api:
+        response = page.goto(api.url)
         assert response.status == 401
         sign_in("wrong")
         expect(page.locator("#sign-in").get_by_role("alert")).to_contain_text("did not accept")
 
         sign_in(READ_KEY)
         expect(page.get_by_text("Read-only key", exact=True)).to_be_visible()
+        expect(page.locator("#answer")).to_contain_text("Recommended for")
         expect(ask(page, "Predict", *SMALL[0][:2])).to_contain_text("Predicted rating")
         assert json.loads(downloaded(page, "Factors (JSON)").read_text())["users"]["ids"]
         for name in ("Upload and fit", "Delete job", "Point here"):
