@@ -1,6 +1,5 @@
 """From ratings and settings to a model."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -11,19 +10,23 @@ from threadpoolctl import ThreadpoolController
 
 from solver.campaigns.search import Findings, find_campaigns
 from solver.data.ratings import Holdout, Ratings
-from solver.errors import FitError, InputError
-from solver.kernels.arrays import Floats
+from solver.errors import InputError
 from solver.kernels.threads import Pool, available_threads
+from solver.methods import default
+from solver.methods.default import Plan
 from solver.methods.planning import highest_rank, review
 from solver.methods.registry import method_for
+from solver.methods.solved import Solved
 from solver.model.model import Model, Score
-from solver.model.quality import Baselines, Quality
-from solver.objective.problem import Point
+from solver.model.quality import Quality, doubts, measure
 from solver.objective.stage import Stage
-from solver.objective.trial import FEWEST_RATINGS, Split, Trial
-from solver.optimize.run import Run, Solution, StopReason, TracePoint
+from solver.objective.trial import Trial
+from solver.optimize.run import Run, StopReason, TracePoint
 from solver.relevance.fitting import Earlier, Fitted, fit_relevance
 from solver.settings import Settings
+
+# The share of the time limit by which each stage must end. The search has until 0.4.
+_DEADLINES = {"campaigns": 0.2, "relevance": 0.7}
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,7 @@ def fit(
         raise InputError("ratings must be a Ratings; see Ratings.from_columns and Ratings.from_sparse.")
     settings = settings or Settings()
     warnings = review(settings, ratings, warm_start=warm_start is not None)
-    if settings.rank:
-        settings = settings.model_copy(update={"rank": min(settings.rank, highest_rank(ratings))})
+    settings = _with_defaults(settings, ratings, warm_start)
     # BLAS threads would compete with the pool's, and their number would change the rounding.
     # Overflow needs no warning, because a result that is not finite is refused.
     with (
@@ -71,39 +73,9 @@ def fit(
         np.errstate(all="ignore"),
     ):
         run = Run(ratings, settings, pool, holdout=holdout, warm_start=warm_start, on_progress=on_progress)
-        default = settings.method in (None, "rmfnl")
-        chosen = settings.filled(campaigns="discount" if default else "off", relevance=default)
-        found = Findings(None, None, [])
-        if chosen.campaigns != "off":
-            found = find_campaigns(ratings, chosen, _stage(run, "campaigns"))
-        if chosen.campaigns == "discount" and found.discounted is not None:
-            run.ratings = ratings.select(~found.discounted)
-        quality, lists = None, Fitted(None, {}, None, None, [])
-        if chosen.relevance:
-            old = warm_start
-            earlier = Earlier(old.relevance, old.settings, old.ratings) if old and old.relevance else None
-            trial = None if earlier else _trial(run, settings)
-            stage = _stage(run, "relevance")
-            lists = fit_relevance(run.ratings, chosen, stage, trial=trial, earlier=earlier)
-            warnings += lists.warnings
-            if trial:
-                held = trial.split.random
-                errors = trial.predictor.predict(held.user_numbers(), held.item_numbers) - held.values
-                biases = trial.predictor._replace(user_factors=0 * trial.predictor.user_factors)
-                plain = biases.predict(held.user_numbers(), held.item_numbers) - held.values
-                baselines = Baselines(float(held.values.std()), float(plain.std()), lists.popular_ndcg)
-                rmse = float(np.sqrt(np.mean(errors**2)))
-                quality = Quality(len(held), rmse, float(np.abs(errors).mean()), baselines, lists.ndcg)
-        solution = method_for(settings).solve(run)
-        model, outcome = _model(run, solution), solution.outcome
-        if run.ratings is not ratings and found.discounted is not None:
-            trust = np.zeros(len(ratings), np.float32)
-            trust[~found.discounted] = model.weights
-            model = replace(model, ratings=ratings, weights=trust)
-        model = replace(model, campaigns=found.report)
-        warnings += found.warnings
-        model = replace(model, relevance=lists.relevance, settings=model.settings.filled(**lists.settings))
+        solved, quality = _run_stages(run)
         seconds = run.seconds
+    model, outcome = solved
     return Fit(
         model=model,
         settings=model.settings,
@@ -118,58 +90,73 @@ def fit(
     )
 
 
-def _stage(run: Run, name: str) -> Stage:
-    steps = count()
-    return Stage(
-        run.pool, run.settings.seed or 0, lambda value: run.record(name, next(steps), value), run.has_spent
+def _with_defaults(settings: Settings, ratings: Ratings, warm_start: Model | None) -> Settings:
+    """Settle what must be known before any stage runs."""
+    if settings.rank:
+        settings = settings.model_copy(update={"rank": min(settings.rank, highest_rank(ratings))})
+    if settings.method not in (None, "rmfnl"):
+        return settings
+    settings = default.inherit(settings, warm_start, ratings)
+    # Settings that describe a penalised model completely must go on giving that very model.
+    return settings.filled(
+        campaigns="report" if default.fixes_penalties(settings) else "discount", relevance=True
     )
 
 
-def _trial(run: Run, settings: Settings) -> Trial | None:
-    if len(run.ratings) < FEWEST_RATINGS:
+def _run_stages(run: Run) -> tuple[Solved, Quality | None]:
+    """Discount campaigns, choose the settings, fit what people choose, and then fit how they rate it."""
+    submitted = run.ratings
+    findings = _find_campaigns(run)
+    discounted = findings.discounted if run.settings.campaigns == "discount" else None
+    if discounted is not None:
+        run.ratings = submitted.select(~discounted)
+    method = method_for(run.settings)
+    plan = method.plan(run)
+    lists = _fit_relevance(run, plan.trial)
+    run.settings = plan.settings.filled(**lists.settings)
+    quality = _measure(run, plan, lists)
+    del plan  # Its trial holds a copy of many of the ratings.
+    model, outcome = method.solve(run)
+    if discounted is not None:
+        trust = np.zeros(len(submitted), np.float32)
+        trust[~discounted] = model.weights
+        model = replace(model, ratings=submitted, weights=trust)
+    run.warnings += findings.warnings + lists.warnings
+    return Solved(replace(model, campaigns=findings.report, relevance=lists.relevance), outcome), quality
+
+
+def _find_campaigns(run: Run) -> Findings:
+    if run.settings.campaigns in (None, "off"):
+        return Findings(None, None, [])
+    return find_campaigns(run.ratings, run.settings, _stage(run, "campaigns"))
+
+
+def _fit_relevance(run: Run, trial: Trial | None) -> Fitted:
+    if not run.settings.relevance:
+        return Fitted(None, {}, None, None, [])
+    old = run.warm_start
+    earlier = Earlier(old.relevance, old.settings, old.ratings) if old and old.relevance else None
+    return fit_relevance(run.ratings, run.settings, _stage(run, "relevance"), trial=trial, earlier=earlier)
+
+
+def _measure(run: Run, plan: Plan, lists: Fitted) -> Quality | None:
+    if plan.trial is None or not plan.faithful:
         return None
-    split = Split.of(run.ratings, settings.seed or 0)
-    part = Run(split.training, settings, run.pool)
-    return Trial(split, _model(part, method_for(settings).solve(part)).predictor)
+    quality = measure(plan.trial, run.clip, lists.ndcg, lists.popular_ndcg)
+    run.warnings += doubts(quality, damaged=default.is_harsh(plan.settings))
+    return quality
+
+
+def _stage(run: Run, name: str) -> Stage:
+    steps = count()
+    return Stage(
+        pool=run.pool,
+        seed=run.settings.seed or 0,
+        report=lambda value: run.record(name, next(steps), value),
+        expired=lambda: run.has_spent(_DEADLINES[name]),
+    )
 
 
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
-
-
-def _model(run: Run, solution: Solution) -> Model:
-    """Convert a solution to the caller's units."""
-    factors, (centre, scale) = solution.outcome.iterate.factors, solution.problem.cells.units
-    root = np.float32(math.sqrt(scale))
-    model = Model(
-        ratings=run.ratings,
-        weights=_trust(solution),
-        objective=solution.problem.objective,
-        settings=solution.settings.filled(method="rmfnl", clip=True),
-        offset=centre + scale * factors.offset,
-        clip=run.clip,
-        user_biases=factors.user_biases * np.float64(scale),
-        item_biases=factors.item_biases * np.float64(scale),
-        user_factors=factors.users[:, : factors.rank] * root,
-        item_factors=factors.items[:, : factors.rank] * root,
-    )
-    parts = model.offset, model.user_biases, model.item_biases, model.user_factors, model.item_factors
-    if not all(np.isfinite(part).all() for part in parts):
-        raise FitError("The model is not finite; standardize the ratings or raise the regularization.")
-    return model
-
-
-def _trust(solution: Solution) -> Floats:
-    """Each rating's pull on the fit, relative to what it would be if the loss's core went on for ever."""
-    problem, point = solution.problem, solution.outcome.iterate
-    point = point if isinstance(point, Point) else problem.evaluate(point.factors)
-    loss, weights = problem.objective.loss, np.empty_like(point.slopes)
-    smoothing, full = float(loss.smoothing), float(loss.slope(0.0))
-
-    def fill(first: int, last: int) -> None:
-        tail = smoothing / np.maximum(np.abs(point.residuals[first:last]), smoothing) if smoothing else 1
-        weights[first:last] = np.minimum(point.slopes[first:last] * tail / full, 1)
-
-    problem.cells.map_slices(fill)
-    return weights

@@ -21,6 +21,7 @@ from solver.objective.losses import Loss
 from solver.objective.objective import Objective
 from solver.relevance.relevance import Relevance
 from solver.settings import Settings
+from solver.variational.posterior import Posterior
 
 Fields = Mapping[str, Any]
 Arrays = Mapping[str, Array]
@@ -29,7 +30,7 @@ _RATINGS = ("starts", "item_numbers", "values")
 _EXTRAS = ("times", "weights")
 _HOLDOUT = ("user_numbers", "item_numbers", "values")
 _MODEL = ("weights", "user_biases", "item_biases", "user_factors", "item_factors")
-_PARTS: dict[str, Any] = {"relevance": Relevance, "campaigns": Report}
+_PARTS: dict[str, Any] = {"relevance": Relevance, "campaigns": Report, "posterior": Posterior}
 
 
 def pack(value: Ratings | Holdout | Model) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -9,8 +9,18 @@ from solver.settings import Settings
 
 def warm_up() -> None:
     """Compile or load every kernel of the default method. Processes forked afterwards inherit them."""
-    users, items = np.divmod(np.arange(600), 20)
-    values = np.sin(users) * np.cos(items) + np.sin(users * items)
-    ratings, holdout = Ratings.from_columns(users, items, values), Holdout.from_columns(users, items, values)
-    for settings in (Settings(), Settings(init="spectral", max_iterations=1)):
-        fit(ratings, settings, holdout=holdout, threads=1).model.predict(0, 0)
+    warm_up_default()
+    _fit(Settings(init="spectral", max_iterations=1, relevance=False, campaigns="off"))
+
+
+def warm_up_default() -> None:
+    """Compile or load only what a job with no settings needs."""
+    _fit(Settings())
+
+
+def _fit(settings: Settings) -> None:
+    users, items = np.divmod(np.arange(900), 30)
+    values = np.round(2 * np.sin(users) * np.cos(items) + np.sin(users * items))
+    kept = (users + items) % 3 > 0
+    ratings = Ratings.from_columns(users[kept], items[kept], values[kept])
+    fit(ratings, settings, holdout=Holdout.from_columns(users, items, values), threads=1).model.predict(0, 0)

@@ -45,7 +45,7 @@ async def predict(request: Request) -> Response:
     if query.strict:
         known_number(model.users, query.user, "user")
         known_number(model.items, query.item, "item")
-    return answer(Prediction(*model.predict(query.user, query.item)))
+    return answer(Prediction(*model.predict(query.user, query.item), model.deviation(query.user, query.item)))
 
 
 @model_route(router, "POST", "/predict", **described(Predictions, body=PredictQuery))
@@ -78,7 +78,9 @@ def _columns(model: Model, users: list[str], items: list[str]) -> tuple[list[Any
     """The fields of `Prediction`, each for all the pairs."""
     rows, columns = model.users.numbers(users), model.items.numbers(items)
     values = model.predict_numbers(rows, columns)
-    return users, items, values.tolist(), (rows >= 0).tolist(), (columns >= 0).tolist()
+    deviations = model.deviations(rows, columns)
+    sizes = [None] * len(users) if deviations is None else deviations.tolist()
+    return users, items, values.tolist(), (rows >= 0).tolist(), (columns >= 0).tolist(), sizes
 
 
 @model_route(router, "GET", "/holdout", **described(HoldoutPage, downloads=["csv"]))
@@ -112,4 +114,5 @@ def _holdout_rows(model: Model, holdout: Holdout, span: slice) -> Iterator[tuple
     users = [holdout.users[number] for number in holdout.user_numbers[span].tolist()]
     items = [holdout.items[number] for number in holdout.item_numbers[span].tolist()]
     ratings = [None if isnan(rating) else rating for rating in holdout.values[span].tolist()]
-    return zip(*_columns(model, users, items), ratings, strict=True)
+    *columns, deviations = _columns(model, users, items)
+    return zip(*columns, ratings, deviations, strict=True)

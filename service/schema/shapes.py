@@ -5,7 +5,6 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from solver.model.outliers import DistrustedItem, DistrustedRating, DistrustedUser
-from solver.model.ranking import Neighbour
 
 Id = str | int
 
@@ -17,32 +16,30 @@ class PredictQuery(Struct, forbid_unknown_fields=True):
     strict: bool = False
 
 
-class RecommendQuery(Struct, forbid_unknown_fields=True):
-    """`ratings` are [item, rating] pairs of a new user, or changes to a known one's, for this call only."""
-
-    user: Id | None = None
-    ratings: list[tuple[Id, float]] | None = None
-    include: Annotated[list[Id] | None, Meta(description="Choose among these items only.")] = None
-    exclude: Annotated[list[Id] | None, Meta(description="Leave these items out.")] = None
-    n: Annotated[int, Meta(ge=1)] = 10
-    min_ratings: Annotated[int, Meta(ge=0, description="Leave out items with fewer ratings.")] = 0
-    include_seen: Annotated[bool, Meta(description="Keep the items that the user has rated.")] = False
-
-
 class Target(Struct, forbid_unknown_fields=True):
     """The id of a succeeded job."""
 
     job: str
 
 
-class Prediction(Struct, gc=False):
-    """An unknown user or item contributes neither a bias nor factors."""
+Deviation = Annotated[
+    float | None,
+    Meta(description="The expected size of the error against an honest rating, if the fit knows."),
+]
 
+
+class _Pair(Struct, gc=False):
     user: str
     item: str
     prediction: float
     known_user: bool
     known_item: bool
+
+
+class Prediction(_Pair, gc=False):
+    """An unknown user or item contributes neither a bias nor factors."""
+
+    deviation: Deviation
 
 
 class Predictions(Struct):
@@ -51,10 +48,11 @@ class Predictions(Struct):
     predictions: list[Prediction]
 
 
-class HoldoutPrediction(Prediction, gc=False):
+class HoldoutPrediction(_Pair, gc=False):
     """`rating` is the one submitted, if any."""
 
     rating: float | None
+    deviation: Deviation
 
 
 class HoldoutPage(Struct):
@@ -81,16 +79,10 @@ class Factors(Struct):
     items: Side
 
 
-class Neighbours(Struct):
-    """Most similar first."""
-
-    items: list[Neighbour]
-
-
 class Outliers(Struct):
     """Least trusted first."""
 
     outliers: list[DistrustedRating] | list[DistrustedUser] | list[DistrustedItem]
 
 
-ALL = (PredictQuery, RecommendQuery, Target, Predictions, HoldoutPage, Factors, Neighbours)
+ALL = (PredictQuery, Target, Predictions, HoldoutPage, Factors)

@@ -1,10 +1,13 @@
 """What can be told about a fit before it runs."""
 
+from solver.campaigns import search as campaigns
 from solver.data.ratings import Ratings
 from solver.errors import InputError
 from solver.kernels.arrays import LANES
+from solver.methods import default
 from solver.methods.papers import factorization, projection, schatten
 from solver.methods.registry import method_for
+from solver.relevance import fitting as relevance
 from solver.settings import MAX_RANK, Settings
 from solver.settings.campaigns import CampaignSettings
 from solver.settings.relevance import RelevanceSettings
@@ -24,6 +27,7 @@ def review(settings: Settings, ratings: Ratings, *, warm_start: bool = False) ->
     given -= {*CampaignSettings.model_fields, *RelevanceSettings.model_fields}  # Every method takes these.
     if unusable := sorted(given - method_for(settings).settings):
         raise InputError(f"The setting {unusable[0]} does not apply to method {settings.method or 'rmfnl'}.")
+    warnings = _review_objective(settings, ratings)
     if settings.method == "robust-nmf" and settings.nonnegative is False:
         raise InputError("The setting nonnegative cannot be false for method robust-nmf; use rmf-lmmm.")
     if settings.method == "schatten" and highest_rank(ratings) > schatten.MAX_SIDE:
@@ -37,8 +41,25 @@ def review(settings: Settings, ratings: Ratings, *, warm_start: bool = False) ->
         _review_projection(settings, ratings)
     if settings.rank and settings.rank > (most := highest_rank(ratings)):
         shape = f"{len(ratings.users)} users and {len(ratings.items)} items"
-        return [f"The rank was lowered from {settings.rank} to {most}, the most that {shape} can hold."]
-    return []
+        warnings.append(
+            f"The rank was lowered from {settings.rank} to {most}, the most that {shape} can hold."
+        )
+    return warnings
+
+
+def _review_objective(settings: Settings, ratings: Ratings) -> list[str]:
+    """Catch what only the variational objective can do, beside a choice of another."""
+    published = settings.method not in (None, "rmfnl")
+    penalizing = default.penalizing_setting(settings)
+    if not (published or penalizing):
+        if settings.loss == "scad" and (settings.relative_theta or 3) <= 2:
+            raise InputError("The setting relative_theta must be above 2 for the scad loss.")
+        return []
+    cause = f"method {settings.method}" if published else f"the setting {penalizing}"
+    if ratings.weights is not None:
+        raise InputError(f"Weights cannot be used with {cause}; leave out either.")
+    unused = [name for name in default.VARIATIONAL_ONLY if name in settings.given()]
+    return [f"With {cause} the fit is not variational, and ignores {', '.join(unused)}."] if unused else []
 
 
 def _review_raw_values(settings: Settings, ratings: Ratings) -> None:
@@ -73,7 +94,8 @@ def estimate_memory(settings: Settings, ratings: Ratings) -> int:
     width = min(settings.rank or 64, highest_rank(ratings)) + LANES
     ids = len(ratings.users) + len(ratings.items)
     shared = _BYTES_PER_RATING * len(ratings) + ids * (_BYTES_PER_ID + 4 * width * _FACTOR_COPIES)
-    return _BASE_BYTES + shared + _method_memory(settings, ratings)
+    others = campaigns.memory_needed(ratings), relevance.memory_needed(ratings, settings)
+    return _BASE_BYTES + shared + _method_memory(settings, ratings) + max(others)
 
 
 def _method_memory(settings: Settings, ratings: Ratings) -> int:

@@ -4,28 +4,36 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from solver.methods import default
+from solver.methods.default import Plan
 from solver.methods.papers import factorization, schatten
 from solver.methods.papers.factorization import L1_SETTINGS, LOSS_SETTINGS
+from solver.methods.solved import Solved, from_solution
 from solver.optimize.run import Run, Solution
 from solver.settings import Settings
 
 
 class Method(NamedTuple):
-    """How to fit, and which settings the caller may give, `warm_start` among them."""
+    """How to complete the settings and to fit, and which may be given, `warm_start` among them."""
 
-    solve: Callable[[Run], Solution]
+    plan: Callable[[Run], Plan]
+    solve: Callable[[Run], Solved]
     settings: frozenset[str]
 
 
+def _published(solve: Callable[[Run], Solution], settings: frozenset[str]) -> Method:
+    """A paper's method has fixed defaults, and so nothing to search for."""
+    return Method(lambda run: Plan(run.settings), lambda run: from_solution(run, solve(run)), settings)
+
+
 METHODS = {
-    "rmfnl": Method(default.solve, frozenset({*Settings.model_fields, "warm_start"} - {"p"})),
-    "rmfnl-paper": Method(factorization.RMFNL.solve, L1_SETTINGS | LOSS_SETTINGS),
-    "rmf-mm": Method(factorization.RMF_MM.solve, L1_SETTINGS),
-    "rmf-mm-heuristic": Method(factorization.RMF_MM_HEURISTIC.solve, L1_SETTINGS),
-    "rmf-gmmm": Method(factorization.RMF_GMMM.solve, L1_SETTINGS),
-    "rmf-lmmm": Method(factorization.RMF_LMMM.solve, L1_SETTINGS),
-    "robust-nmf": Method(factorization.ROBUST_NMF.solve, L1_SETTINGS | LOSS_SETTINGS),
-    "schatten": Method(schatten.solve, schatten.SETTINGS),
+    "rmfnl": Method(default.plan, default.solve, frozenset({*Settings.model_fields, "warm_start"} - {"p"})),
+    "rmfnl-paper": _published(factorization.RMFNL.solve, L1_SETTINGS | LOSS_SETTINGS),
+    "rmf-mm": _published(factorization.RMF_MM.solve, L1_SETTINGS),
+    "rmf-mm-heuristic": _published(factorization.RMF_MM_HEURISTIC.solve, L1_SETTINGS),
+    "rmf-gmmm": _published(factorization.RMF_GMMM.solve, L1_SETTINGS),
+    "rmf-lmmm": _published(factorization.RMF_LMMM.solve, L1_SETTINGS),
+    "robust-nmf": _published(factorization.ROBUST_NMF.solve, L1_SETTINGS | LOSS_SETTINGS),
+    "schatten": _published(schatten.solve, schatten.SETTINGS),
 }
 
 

@@ -1,6 +1,7 @@
 """Fold-in: fitting one user to a finished model, whose items stay as they are.
 
-It minimises that user's part of the model's own objective, by reweighted least squares.
+It minimises that user's part of the model's own objective. A penalised one is minimised here, by reweighted
+least squares.
 """
 
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from solver.kernels.arrays import Doubles, Numbers, frozen
 from solver.kernels.compiling import kernel
 from solver.model.model import Model
 from solver.objective.losses import Loss
+from solver.variational import foldin as variational
 
 MAX_STEPS = 100
 # Steps end when no residual moves by more than this share of the ratings' size.
@@ -49,6 +51,8 @@ def fold_in(model: Model, items: Numbers, values: Doubles, trained: Taste | None
     A nonconvex loss has local minima, so the descent starts from the optimum of the convex loss with the
     same core. It also starts from a known user's `trained` taste, and the lower end is kept.
     """
+    if model.posterior:
+        return Taste(*variational.fold_in(model.posterior, model.objective.loss, model.rank, items, values))
     problem = _problem(model, items, values)
     scale, loss = model.objective.scale, problem.loss
     convex = loss if loss.name == "l2" else Loss("l1", smoothing=loss.smoothing, gain=loss.gain)

@@ -17,6 +17,7 @@ from solver.objective.objective import Objective
 from solver.objective.predictor import Predictor, predict_one
 from solver.relevance.relevance import Relevance
 from solver.settings import Settings
+from solver.variational.posterior import Posterior
 
 
 class Prediction(NamedTuple):
@@ -43,6 +44,7 @@ class Model:
 
     `weights` tells how far the fit trusted each of `ratings`, from 0 (ignored) to 1. `relevance` and
     `campaigns` are None if the settings turned them off, or the model was stored without them.
+    `posterior` is None unless the fit was variational.
     """
 
     ratings: Ratings
@@ -57,6 +59,7 @@ class Model:
     item_factors: Floats
     relevance: Relevance | None = None
     campaigns: Report | None = None
+    posterior: Posterior | None = None
 
     def __post_init__(self) -> None:
         for name in ("user_biases", "item_biases"):
@@ -105,13 +108,27 @@ class Model:
 
     def predict_numbers(self, user_numbers: ArrayLike, item_numbers: ArrayLike) -> Doubles:
         """Like `predict_many`, for positions in `users` and `items`; -1 is an unknown id."""
+        values = self.predictor.predict(*self._checked(user_numbers, item_numbers))
+        return values.clip(*self.clip, out=values) if self.clip else values
+
+    def deviations(self, user_numbers: ArrayLike, item_numbers: ArrayLike) -> Doubles | None:
+        """Return the expected error of each of `predict_numbers`, or None if the model cannot tell."""
+        pairs = self._checked(user_numbers, item_numbers)
+        return self.posterior.deviations(*pairs) if self.posterior else None
+
+    def deviation(self, user: Id, item: Id) -> float | None:
+        """Return the expected error of one prediction, or None if the model cannot tell."""
+        if self.posterior is None:
+            return None
+        return self.posterior.deviation(self.users.number(user), self.items.number(item))
+
+    def _checked(self, user_numbers: ArrayLike, item_numbers: ArrayLike) -> tuple[Numbers, Numbers]:
         rows, columns = frozen(user_numbers, np.int32), frozen(item_numbers, np.int32)
         if len(rows) != len(columns):
             raise InputError(f"There are {len(rows)} users but {len(columns)} items to predict for.")
         if rows.max(initial=-1) >= len(self.users) or columns.max(initial=-1) >= len(self.items):
             raise InputError("A user or item number is beyond the model's last.")
-        values = self.predictor.predict(rows, columns)
-        return values.clip(*self.clip, out=values) if self.clip else values
+        return rows, columns
 
     def score(self, holdout: Holdout) -> Score:
         """Return the errors on the held-out pairs that have a rating."""
@@ -130,7 +147,7 @@ def rated_pairs(holdout: Holdout, ratings: Ratings) -> tuple[Numbers, Numbers, D
     return frozen(rows, np.int32), frozen(columns, np.int32), holdout.values[rated]
 
 
-def score_predictions(predictions: Doubles, values: Doubles) -> Score:
+def score_predictions(predictions: Doubles, values: Doubles, weights: Doubles | None = None) -> Score:
     """Summarise the errors, in units of the largest so that one absurd rating cannot overflow the squares."""
     if not len(values):
         return Score(0, None, None)
@@ -138,4 +155,5 @@ def score_predictions(predictions: Doubles, values: Doubles) -> Score:
         sizes = np.minimum(np.abs(predictions - values), np.finfo(np.float64).max)
     unit = float(sizes.max()) or 1.0
     sizes /= unit
-    return Score(len(sizes), unit * float(np.sqrt(np.mean(sizes * sizes))), unit * float(sizes.mean()))
+    rmse = float(np.sqrt(np.average(sizes * sizes, weights=weights)))
+    return Score(len(sizes), unit * rmse, unit * float(np.average(sizes, weights=weights)))

@@ -2,6 +2,18 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.kernels.arrays import Doubles
+from solver.model.model import score_predictions
+from solver.objective.trial import Trial
+
+# The baseline's biases are drawn towards zero as if by this many average ratings.
+_BIAS_RATINGS = 4
+# A smaller loss than this share would not show in three digits.
+_TIE = 0.001
+
 
 @dataclass(frozen=True)
 class Baselines:
@@ -21,3 +33,56 @@ class Quality:
     mae: float
     baselines: Baselines
     ndcg: float | None = None
+
+
+def measure(
+    trial: Trial, clip: tuple[float, float] | None, ndcg: float | None, popular_ndcg: float | None
+) -> Quality:
+    """Score a trial's predictions and the baselines' on its random held-out ratings."""
+    training, held = trial.split.training, trial.split.random
+    pairs = held.user_numbers(), held.item_numbers
+    # In units of the largest rating, so that one absurd rating cannot overflow the squares.
+    unit = max(float(np.abs(part.values).max()) for part in (training, held)) or 1.0
+    mean, user_biases, item_biases = _biases(training, unit)
+    predicted = trial.predictor.predict(*pairs)
+    rivals = (mean + user_biases[pairs[0]] + item_biases[pairs[1]]) * unit, np.full(len(held), mean * unit)
+    weights = None if held.weights is None else held.weights + np.float64(1e-30)
+    own, biases, constant = (
+        score_predictions(each.clip(*clip) if clip else each, held.values, weights)
+        for each in (predicted, *rivals)
+    )
+    baselines = Baselines(constant.rmse or 0.0, biases.rmse or 0.0, popular_ndcg)
+    return Quality(len(held), own.rmse or 0.0, own.mae or 0.0, baselines, ndcg)
+
+
+def doubts(quality: Quality, *, damaged: bool) -> list[str]:
+    """Warn of a model that predicts worse than a baseline. `damaged` says that a harsh loss was chosen."""
+    rivals = {
+        "the mean rating": quality.baselines.constant_rmse,
+        "user and item averages": quality.baselines.biases_rmse,
+    }
+    name = min(rivals, key=rivals.__getitem__)
+    if quality.rmse <= (1 + _TIE) * rivals[name] or not rivals[name]:
+        return []
+    cause = (
+        "Many ratings look damaged. The held-out ones are too, and the model does not follow them."
+        if damaged
+        else "The ratings may be too few, or the wrong columns may have been read."
+    )
+    figures = f"RMSE {quality.rmse:.4g} against {rivals[name]:.4g}"
+    return [f"On held-out ratings the model predicts worse than {name} ({figures}). {cause}"]
+
+
+def _biases(ratings: Ratings, unit: float) -> tuple[float, Doubles, Doubles]:
+    """Return the mean rating, and the users' and items' shrunken departures from it."""
+    weights = 1.0 if ratings.weights is None else ratings.weights
+    lines = ratings.user_numbers().astype(np.intp), ratings.item_numbers.astype(np.intp)
+    biases = np.zeros(len(ratings.users)), np.zeros(len(ratings.items))
+    masses = [np.bincount(line, ratings.weights, len(side)) for line, side in zip(lines, biases, strict=True)]
+    values = ratings.values / unit
+    mean = float((values * weights).sum() / (masses[0].sum() + 1e-300))
+    values -= mean
+    for side in (1, 0, 1):
+        rest = (values - biases[1 - side][lines[1 - side]]) * weights
+        biases[side][:] = np.bincount(lines[side], rest, len(biases[side])) / (masses[side] + _BIAS_RATINGS)
+    return mean, *biases

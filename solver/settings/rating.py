@@ -13,6 +13,7 @@ MethodName = Literal[
 ]
 LossName = Literal["lsp", "geman", "laplace", "mcp", "scad", "l1", "l2"]
 InnerSolverName = Literal["coordinate", "apg", "ladmpsap"]
+ScalesName = Literal["common", "item", "user"]
 InitName = Literal["spectral", "random", "projection"]
 
 
@@ -29,6 +30,19 @@ class RatingSettings(Group):
     )
     smoothing: Annotated[float, Field(ge=0, le=1e9), NUMERIC] | None = Field(
         default=None, description="Half the width of the loss's quadratic core; 0 gives the paper's loss."
+    )
+    relative_smoothing: Annotated[float, Field(ge=0.5, le=1e3), NUMERIC] | None = Field(
+        default=None, description="Half the width of the loss's quadratic core, in units of the fitted noise."
+    )
+    relative_theta: Annotated[float, Field(ge=0.5, le=1e6), NUMERIC] | None = Field(
+        default=None, description="Where a nonconvex loss flattens, in units of the fitted noise."
+    )
+    scales: ScalesName | None = Field(
+        default=None, description="Fit all ratings on a common scale, or each item or each user on its own."
+    )
+    deviation_factor: Annotated[float, Field(gt=0, le=1e9), NUMERIC] | None = Field(
+        default=None,
+        description="Multiplies each prediction's deviation, so that it matches held-out errors.",
     )
     rank: Annotated[int, Field(ge=1, le=MAX_RANK), NUMERIC] | None = Field(
         default=None, description="The number of factors."

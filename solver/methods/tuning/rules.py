@@ -1,112 +1,73 @@
-"""Rules that turn a few unit-free numbers into settings, given how noisy the ratings are.
+"""Rules that derive the penalised objective's settings from how noisy the ratings are.
 
 The best penalties and loss widths differ by orders of magnitude between data sets. Stated as multiples of
-the noise they barely differ, so the search has little ground to cover.
+the noise they barely differ.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from solver.data.units import sample
 from solver.kernels.arrays import Array
+from solver.methods.tuning.search import THETA_FACTORS, Choice, tidy
 from solver.objective.cells import Cells
 from solver.objective.losses import Loss
-from solver.objective.objective import Objective
+from solver.optimize.annealing import noise_strength, pull
 from solver.settings import Settings
 
-# (smoothing, θ) in noise deviations, from nearly least squares to distrust of anything off the mode.
-SHAPES = ((5.0, 20.0), (2.3, 4.5), (1.5, 2.2), (0.9, 1.3), (0.6, 0.85))
-# The other losses flatten sooner than lsp at the same θ.
-_THETA_FACTORS = {"lsp": 1.0, "geman": 2.0, "laplace": 2.0, "mcp": 3.0, "scad": 3.0}
+# The penalty as a multiple of the noise's own strength. A fading spectrum needs one that keeps the noise
+# out, and a few clear factors need almost none.
+FADING_MULTIPLE, CLEAR_MULTIPLE = 0.8, 0.1
+TOLERANCE, CLEAR_TOLERANCE = 2e-4, 1e-5
 
 
-class Recipe(NamedTuple):
-    """An index into SHAPES, the factor penalty as a multiple of the noise's own strength, and a rank."""
-
-    shape: int
-    caution: float
-    rank: int
-
-
-class Noise(NamedTuple):
-    """The size of errors on unseen ratings, some training residuals, and the biases' mean square."""
+class _Noise(NamedTuple):
+    """In the cells' units: the loss's unit of width, some errors, and the biases' mean square."""
 
     deviation: float
-    residuals: Array
+    errors: Array
     bias_variance: float
-
-    @classmethod
-    def guess(cls, size: float) -> "Noise":
-        """What is usual for people's ratings of this robust size."""
-        return cls(0.7 * size, size * np.array([0.1, 0.3, 0.55, 1.0]), 0.1 * size**2)
-
-
-def noise_strength(cells: Cells, count_exponent: float) -> float:
-    """Estimate the top singular value of unit noise in these cells, with rows weighted as by the penalty.
-
-    A factor survives the penalty only if its singular value exceeds λ, so this is the λ that just
-    keeps noise out. For a full m × n matrix and exponent 0 it is the familiar √m + √n.
-    """
-    users, items = (
-        rows.counts[rows.counts > 0] ** (1 - count_exponent) for rows in (cells.by_user, cells.by_item)
-    )
-    return float(
-        np.sqrt(users.mean() * items.sum() / len(cells)) + np.sqrt(items.mean() * users.sum() / len(cells))
-    )
-
-
-def pull(loss: Loss, residuals: Array) -> float:
-    """Return the root mean square of the loss's derivative, which is the noise as the factors feel it."""
-    return float(np.sqrt(np.mean(np.square(loss.weight(residuals) * residuals))))
-
-
-def complete(given: Settings, recipe: Recipe, noise: Noise, strength: float) -> Settings:
-    """Fill in the rank, the loss's widths and the penalties. `strength` is from `noise_strength`."""
-    smoothing, theta = (width * noise.deviation for width in SHAPES[recipe.shape])
-    values = {} if given.loss == "l2" else {"smoothing": smoothing}
-    if given.loss in _THETA_FACTORS:
-        values["theta"] = max(theta * _THETA_FACTORS[given.loss], 2.5 * (given.loss == "scad"))
-    loss = loss_of(given.filled(**values), least_smoothing=0.1 * noise.deviation)
-    felt = max(pull(loss, noise.residuals), pull(loss, np.array([1e-3 * noise.deviation])))
-    values["regularization"] = recipe.caution * felt * strength
-    if given.biases:
-        # The Bayesian choice: the noise's variance over the biases'.
-        curvature = float(loss.weight(noise.residuals).mean()) + 1e-12
-        values["bias_regularization"] = (
-            felt**2 / curvature / max(noise.bias_variance, 1e-3 * noise.deviation**2)
-        )
-    return given.filled(rank=recipe.rank, **{name: _tidy(value) for name, value in values.items()})
 
 
 def is_complete(settings: Settings) -> bool:
-    """Tell whether `complete` would have nothing to add."""
-    return complete(settings, Recipe(0, 1.0, 1), Noise.guess(1.0), 1.0) == settings
+    """Tell whether `complete` would have nothing to add but a tolerance."""
+    needed = {"rank", "regularization", *_widths(settings, (1.0, 1.0))}
+    return needed | ({"bias_regularization"} if settings.biases else set()) <= settings.given().keys()
 
 
-def loss_of(settings: Settings, least_smoothing: float = 0.0) -> Loss:
-    """Return the loss that settings describe; `least_smoothing` stands in for a smoothing of zero."""
-    return Loss(
-        settings.loss or "lsp",
-        settings.theta or 1.0,
-        settings.delta or 0.0,
-        settings.smoothing or least_smoothing,
-    )
+def complete(given: Settings, choice: Choice, cells: Cells) -> Settings:
+    """Fill in the loss's widths, the penalties and the tolerance."""
+    noise = _noise(choice, cells)
+    values = _widths(given, choice.shape * noise.deviation)
+    fixed = given.filled(**values).given()
+    smoothing = fixed.get("smoothing") or 0.1 * noise.deviation
+    loss = Loss(fixed["loss"], fixed.get("theta", 1.0), fixed.get("delta", 0.0), smoothing)
+    noise_pull = max(pull(loss, noise.errors), pull(loss, np.array([1e-3 * noise.deviation])))
+    multiple = CLEAR_MULTIPLE if choice.clear else FADING_MULTIPLE
+    values["regularization"] = multiple * noise_pull * noise_strength(cells, fixed["count_exponent"])
+    if given.biases:
+        # The Bayesian choice: the noise's variance over the biases'.
+        curvature = float(loss.weight(noise.errors).mean()) + 1e-12
+        values["bias_regularization"] = (
+            noise_pull**2 / curvature / max(noise.bias_variance, 1e-3 * noise.deviation**2)
+        )
+    values["tolerance"] = CLEAR_TOLERANCE if choice.clear else TOLERANCE
+    return given.filled(**{name: tidy(value) for name, value in values.items()})
 
 
-def objective_of(settings: Settings, scale: float) -> Objective:
-    """Return the objective that complete settings describe."""
-    return Objective(
-        loss=loss_of(settings),
-        regularization=settings.regularization or 0.0,
-        count_exponent=settings.count_exponent or 0.0,
-        biases=bool(settings.biases),
-        bias_regularization=settings.bias_regularization or 0.0,
-        nonnegative=bool(settings.nonnegative),
-        sparsity=settings.sparsity or 0.0,
-        scale=scale,
-    )
+def _widths(settings: Settings, shape: tuple[float, float] | Array) -> dict[str, float]:
+    widths = {} if settings.loss == "l2" else {"smoothing": shape[0]}
+    if settings.loss in THETA_FACTORS:
+        widths["theta"] = max(shape[1] * THETA_FACTORS[settings.loss], 2.5 * (settings.loss == "scad"))
+    return widths
 
 
-def _tidy(value: float) -> float:
-    """Three digits, within the settings' limits: easy to read, and blind to rounding in the ratings' unit."""
-    return float(f"{min(max(value, 1e-9), 1e9):.3g}")
+def _noise(choice: Choice, cells: Cells) -> _Noise:
+    if choice.trial is None or not choice.noise:  # Take what is usual for people's ratings.
+        return _Noise(0.7 * cells.size, cells.size * np.array([0.1, 0.3, 0.55, 1.0]), 0.1 * cells.size**2)
+    held, predictor, scale = choice.trial.split.random, choice.trial.predictor, cells.units.scale
+    pairs = held.user_numbers(), held.item_numbers
+    errors = sample((held.values - predictor.predict(*pairs)) / scale).clip(-1e15, 1e15)
+    biases = np.append(predictor.user_biases[pairs[0]], predictor.item_biases[pairs[1]]).reshape(2, -1)
+    return _Noise(choice.noise / scale, errors, float((biases / scale).var(axis=1).mean()))

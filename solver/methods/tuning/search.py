@@ -1,240 +1,191 @@
-"""The search: a short walk over recipes, in which each trial continues from the best fit so far."""
+"""The search. A variational fit learns its own penalties, which leaves the loss's shape, and two checks.
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import accumulate, islice, pairwise
-from operator import mul
+The checks are whether lines need scales of their own, and whether the data hold more or fewer factors than
+one block. Every trial is a fit of one split's training part.
+"""
+
+from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from solver.kernels.arrays import LANES, Floats
-from solver.methods.tuning.rules import SHAPES, Noise, Recipe, complete, noise_strength, objective_of
-from solver.methods.tuning.validation import Gain, Validation
-from solver.objective.cells import Cells
-from solver.objective.factors import Factors
-from solver.objective.problem import Problem
-from solver.optimize.alternating import alternate
+from solver.kernels.arrays import Doubles
+from solver.methods.tuning.judging import Judge, honest_size
+from solver.methods.variational import begin, relative_loss
+from solver.objective.losses import Loss
+from solver.objective.trial import Split, Trial
 from solver.optimize.run import Run
-from solver.optimize.starts import blank_start, reseeded
 from solver.settings import MAX_RANK, Settings
+from solver.settings.rating import ScalesName
+from solver.variational.descent import Descent
+from solver.variational.export import Export
+from solver.variational.features import find_features
+from solver.variational.layout import Layout
+from solver.variational.scales import Scales, unlike_lines
+from solver.variational.side import FACTORS, belief_width
 
-FEWEST_RATINGS = 100
-FIRST = Recipe(shape=2, caution=0.95, rank=32)
-TINY_UPLOAD = Recipe(shape=1, caution=0.95, rank=8)
-HIGHEST_RANK = 128
-# Steps in the penalty start fine, for noisy ratings, and lengthen, for nearly exact ones.
-LOWER, HIGHER = (0.87, 0.8, 0.5, 0.3, 0.2, 0.2), (1.15, 1.25, 1.5, 2.0, 2.0)
-# A few clear factors need almost no penalty; a fading spectrum needs one that keeps the noise out.
-CLEAR_GAP, OBVIOUS_GAP, CLEAR_CAUTION = 2.0, 20.0, 0.1
-# A factor has died out below this share of the noise.
-FAINT = 0.01
-# Rank costs time in fitting and in serving, so it must be worth this share of the validation loss.
-WORTH_RANK = 0.003
-# The final fit has more ratings and may support more factors, so a doubtful cut must gain this share.
-WORTH_CUTTING = 0.02
-# Absolute error's say, beside squared error's, in the choice between losses.
-MINOR_VOTE = 1 / 3
-LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 2e-4, 1e-6
-SHARE_OF_TIME_LIMIT = 0.5
-
-
-def choose(run: Run, cells: Cells, given: Settings) -> Settings:
-    """Return the settings with the rank, the loss's widths, the penalties and the tolerance filled in."""
-    recipe, noise, tolerance = TINY_UPLOAD, Noise.guess(cells.size), LOOSEST_TOLERANCE
-    if len(cells) >= FEWEST_RATINGS:
-        search = _Search(run, cells, given)
-        search.walk()
-        recipe, noise, tolerance = search.best.recipe, search.best.noise, search.tolerance()
-        if given.rank and recipe.rank < search.most:
-            given = given.filled(effective_rank=recipe.rank)
-        elif search.validation.whole:  # Drop dead factors, but only whole vectors: less saves no time.
-            recipe = recipe._replace(rank=min(recipe.rank, (search.best.alive() // LANES + 1) * LANES))
-    recipe = recipe._replace(rank=min(recipe.rank, *cells.shape))
-    strength = noise_strength(cells, given.count_exponent or 0.0)
-    return complete(given, recipe, noise, strength).filled(tolerance=tolerance)
+# (smoothing, θ) in noise deviations, from nearly least squares to distrust of anything off the mode.
+SHAPES = np.array([(4.0, 14.0), (2.5, 5.0), (1.8, 3.0), (1.5, 2.2), (1.25, 1.8)])
+MIDDLE = 2
+# The other losses flatten sooner than lsp at the same θ. These give their pull the height of lsp's.
+THETA_FACTORS = {"lsp": 1.0, "geman": 4.0, "laplace": 2.7, "mcp": 4.0, "scad": 4.0}
+# Shapes whose costs differ by less than about this are blended, since the split cannot tell them apart.
+INDIFFERENCE = 0.001
+USUAL_RANK, HIGHEST_RANK = 30, 126
+# A factor is clear above this many noise deviations, and has died out below the last.
+CLEAR, LIVELY, DEAD = 0.5, 0.15, 0.05
+# Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
+WORTH_RANK = 0.01
+TOLERANCE, MOST_ITERATIONS = 2.5e-3, 10
+# A trial goes on past MOST_ITERATIONS, up to the limit, while it gains this much: its noise is still falling.
+PLUNGING, ITERATION_LIMIT = 0.015, 100
+SHARE_OF_TIME_LIMIT = 0.4
 
 
-@dataclass(frozen=True)
-class _Trial:
-    recipe: Recipe
-    factors: Factors
-    errors: Floats
-    noise: Noise
+class Choice(NamedTuple):
+    """`clear` says that the data have `rank` strong factors and no others. `noise` is in the ratings' units."""
 
-    def strengths(self) -> Floats:
-        """The size of each factor's part in a prediction, in noise deviations, at least FAINT and falling.
+    shape: Doubles
+    rank: int
+    scales: ScalesName
+    deviation_factor: float = 1.0
+    trial: Trial | None = None
+    clear: bool = False
+    noise: float = 0.0
 
-        Quantiles overlook a factor that serves only a few rows, as one that has seized on outliers does.
-        """
-        sides = (
-            side[:: len(side) // 2000 + 1, : self.factors.rank]
-            for side in (self.factors.users, self.factors.items)
-        )
-        users, items = (np.sort(np.abs(side), axis=0)[int(0.8 * len(side))] for side in sides)
-        return np.maximum.accumulate(np.maximum(users * items / self.noise.deviation, FAINT)[::-1])[::-1]
 
-    def alive(self) -> int:
-        """The number of factors that have not died out."""
-        return int(np.count_nonzero(self.strengths() > FAINT))
+class _Candidate(NamedTuple):
+    descent: Descent
+    predictions: Doubles
+
+
+def search(run: Run, given: Settings) -> Choice:
+    """Choose whatever `given` leaves open."""
+    return _Search(run, given).choose()
+
+
+def shaped(given: Settings, shape: Doubles) -> Settings:
+    """Fill in the widths that the loss has."""
+    widths = {} if given.loss == "l2" else {"relative_smoothing": tidy(shape[0])}
+    if given.loss in THETA_FACTORS:
+        widths["relative_theta"] = tidy(shape[1] * THETA_FACTORS[given.loss])
+    return given.filled(**widths)
+
+
+def tidy(value: float) -> float:
+    """Three digits, within the settings' limits: easy to read, and blind to rounding in the ratings' unit."""
+    return float(f"{min(max(value, 1e-9), 1e9):.3g}")
 
 
 class _Search:
-    """Trials use alternating least squares, so they always smooth the loss and keep no constraints."""
+    def __init__(self, run: Run, given: Settings) -> None:
+        self._run = run
+        self._given = given
+        self._split = Split.of(run.ratings, given.seed or 0)
+        self._held = self._split.random
+        self._pairs = self._held.user_numbers(), self._held.item_numbers
+        self._most = min(given.rank or HIGHEST_RANK, given.effective_rank or MAX_RANK)
+        self._trials = 0
+        self._lowest_error = np.inf
 
-    def __init__(self, run: Run, cells: Cells, given: Settings) -> None:
-        relaxed = {"smoothing": given.smoothing or None, "nonnegative": None, "sparsity": None}
-        self.run, self.given = run, given.model_copy(update=relaxed)
-        self.random = np.random.default_rng([given.seed or 0, 1])
-        self.validation = Validation(cells, self.random)
-        self.cells = self.validation.training
-        self.strength = noise_strength(self.cells, given.count_exponent or 0.0)
-        self.most = min(given.rank or HIGHEST_RANK, given.effective_rank or MAX_RANK, *cells.shape)
-        self.rounds, self.lowest_error = 0, np.inf
-        recipe = FIRST._replace(rank=self.most if given.rank else min(FIRST.rank, self.most))
-        factors = blank_start(self.cells, recipe.rank, self.random)
-        self.best = self._advance(
-            _Trial(recipe, factors, np.empty(0, np.float32), Noise.guess(cells.size)), 3
+    def choose(self) -> Choice:
+        first = self._choose_scales(self._most if self._given.rank else USUAL_RANK)
+        scales = first.descent.layout.scales
+        judge = Judge(self._held, first.predictions, self._units(scales))
+        shape, best = self._choose_shape(self._choose_rank(first, judge), judge)
+        export = Export(best.descent, best.descent.rank)
+        errors = (self._held.values - best.predictions) / export.posterior(1.0).deviations(*self._pairs)
+        weights = (
+            np.ones(len(errors)) if self._held.weights is None else self._held.weights.astype(np.float64)
         )
+        factor = honest_size(errors, weights, shape.prod()) or 1.0
+        trial = Trial(self._split, export.predictor())
+        clear = _clear_rank(best.descent)
+        noise = best.descent.noise * scales.units.scale
+        return Choice(shape, clear or best.descent.rank, scales.kind, factor, trial, bool(clear), noise)
 
-    def walk(self) -> None:
-        """Move `best` to the best recipe found."""
-        # The first trial starts cold, and would lose to any successor if it had no more iterations than they.
-        self.best = self._settle(self._advance(self.best, 2))
-        # With both a rank and a penalty, the caller has fixed the model's capacity.
-        free_rank = not (
-            self.given.effective_rank or (self.given.rank and self.given.regularization is not None)
-        )
-        # An obvious rank is taken at once, since lower penalties would feed the spare factors with noise.
-        if not (free_rank and self._cut_at_gap(OBVIOUS_GAP)):
-            self._walk_shapes()
-            self._walk_penalty()
-            if not (free_rank and self._walk_ranks()) and self.best.recipe.caution > FIRST.caution / 2:
-                return
-        self._walk_shapes()
-        self._walk_penalty()
+    def _choose_scales(self, rank: int) -> _Candidate:
+        """Compare by the geometric mean of the errors, which no column's unit can sway."""
+        common = self._fresh(self._given.scales or "common", rank)
+        kind = None if self._given.scales or self._late() else unlike_lines(self._split.training)
+        if kind is None:
+            return common
+        own = self._fresh(kind, rank)
+        floor = 1e-6 * self._units(own.descent.layout.scales)
+        costs = [
+            np.log(np.abs(self._held.values - each.predictions) + floor).mean() for each in (common, own)
+        ]
+        return own if costs[1] < costs[0] - WORTH_RANK else common
 
-    def tolerance(self) -> float:
-        """Go on with the best trial; return the objective's rate of fall when validation stops gaining."""
-        problem, errors, rate = self._problem(self.best), self.best.errors, LOOSEST_TOLERANCE
-        if self.given.tolerance is not None or self._late():
-            return rate
-        for before, after in islice(pairwise(it.value for it in alternate(problem, self.best.factors)), 30):
-            rate = (before - after) / (after + 1e-300)
-            earlier, errors = errors, self.validation.errors(self.best.factors)
-            gain = self.validation.gain_in_loss(problem.objective.loss, earlier, errors)
-            if gain.mean - gain.doubt < LOOSEST_TOLERANCE or self._late():
+    def _choose_rank(self, best: _Candidate, judge: Judge) -> _Candidate:
+        """Double the factors for as long as the weakest is lively, and that pays."""
+        while best.descent.rank < self._most and best.descent.strengths().min() > LIVELY and not self._late():
+            rank = min(belief_width(2 * best.descent.rank) - FACTORS, self._most)
+            wider = self._fresh(best.descent.layout.scales.kind, rank)
+            if judge.cost(wider.predictions) > (1 - WORTH_RANK) * judge.cost(best.predictions):
                 break
-        return float(f"{min(max(rate, TIGHTEST_TOLERANCE), LOOSEST_TOLERANCE):.0e}")
+            best = wider
+        return best
 
-    def _walk_shapes(self) -> None:
-        given, recipe = self.given, self.best.recipe
-        if given.loss == "l2" or (given.smoothing is not None and (given.theta or given.loss == "l1")):
-            return
-        for shapes in (range(recipe.shape + 1, len(SHAPES)), range(recipe.shape - 1, -1, -1)):
-            if self._climb((recipe._replace(shape=shape) for shape in shapes), self._learns_more):
-                return
+    def _choose_shape(self, start: _Candidate, judge: Judge) -> tuple[Doubles, _Candidate]:
+        """Walk outwards from the middle shape while that pays. Every trial continues from `start`."""
+        costs: dict[int, float] = {}
+        best = start
+        for walk in (range(MIDDLE, len(SHAPES)), range(MIDDLE - 1, -1, -1)):
+            for number in walk:
+                if self._late() or (costs and self._loss(number) == self._loss(MIDDLE)):
+                    break
+                candidate = self._settled(start.descent.copy(), number)
+                costs[number] = judge.cost(candidate.predictions)
+                if costs[number] > min(costs.values()):
+                    break
+                best = candidate
+        if not costs:
+            return SHAPES[MIDDLE], start
+        excess = np.array(list(costs.values())) / (min(costs.values()) + 1e-300) - 1
+        shares = np.exp(-excess.clip(0) / INDIFFERENCE)
+        return np.exp(shares @ np.log(SHAPES[list(costs)]) / shares.sum()), best
 
-    def _walk_penalty(self) -> None:
-        recipe = self.best.recipe
-        for steps in (LOWER, HIGHER) if self.given.regularization is None else ():
-            recipes = (recipe._replace(caution=recipe.caution * change) for change in accumulate(steps, mul))
-            if self._climb(recipes, self._lowers_loss):
-                return
-
-    def _walk_ranks(self) -> bool:
-        """Cut the rank where the spectrum breaks off, or double it while that pays. Tell if it changed."""
-        start = self.best
-        while not self._cut_at_gap(CLEAR_GAP):
-            recipe = self.best.recipe
-            room = self.best.alive() == recipe.rank < self.most
-            if not (
-                room
-                and self._climb([recipe._replace(rank=min(2 * recipe.rank, self.most))], self._earns_rank)
-            ):
-                break
-        return self.best is not start
-
-    def _cut_at_gap(self, ratio: float) -> bool:
-        """Try keeping only the factors before a fall in strength by this ratio. Tell whether that won."""
-        recipe, strengths = self.best.recipe, self.best.strengths()
-        gaps = strengths[:-1] / strengths[1:]
-        for last in np.argsort(-gaps)[:2].tolist():
-            cut = Recipe(recipe.shape, min(recipe.caution, CLEAR_CAUTION), last + 1)
-            needed = -WORTH_CUTTING if gaps[last] > OBVIOUS_GAP and strengths[last] > 1 else WORTH_CUTTING
-            if gaps[last] > ratio and self._climb([cut], partial(self._gains, needed)):
-                self._restore_weak_factors()
-                return True
-        return False
-
-    def _restore_weak_factors(self) -> None:
-        """Add factors that the strong penalty before a cut had hidden."""
-        while (recipe := self.best.recipe).rank < self.most:
-            if not self._climb([recipe._replace(rank=recipe.rank + 1)], self._earns_rank):
-                return
-            # The further iterations alone can let a useless factor win, and then dropping it costs nothing.
-            if self._climb([recipe], partial(self._gains, -WORTH_CUTTING)):
-                return
-
-    def _climb(self, recipes: Iterable[Recipe], wins: Callable[[_Trial], bool]) -> bool:
-        """Try recipes in turn for as long as each wins. Tell whether any did."""
-        start = self.best
-        for recipe in recipes:
-            if self._late():
-                break
-            factors = reseeded(self.best.factors.resized(recipe.rank), self.random, self.best.noise.deviation)
-            trial = self._settle(self._advance(replace(self.best, recipe=recipe, factors=factors), 2))
-            if not wins(trial):
-                break
-            self.best = trial
-        return self.best is not start
-
-    def _learns_more(self, trial: _Trial) -> bool:
-        """Distrust wastes honest ratings, so only a harsher loss must win by a margin.
-
-        The harshest gets no help from absolute error, which likes it for chasing the commonest ratings.
-        """
-        harshest = len(SHAPES) - 1 in (trial.recipe.shape, self.best.recipe.shape)
-        gain = self.validation.gain_in_learning(self.best.errors, trial.errors, 0 if harshest else MINOR_VOTE)
-        return gain.mean > (gain.doubt if trial.recipe.shape > self.best.recipe.shape else 0)
-
-    def _lowers_loss(self, trial: _Trial) -> bool:
-        gain = self._gain(trial)
-        return gain.mean - gain.doubt / 2 > LOOSEST_TOLERANCE
-
-    def _earns_rank(self, trial: _Trial) -> bool:
-        gain = self._gain(trial)
-        return gain.mean - gain.doubt > WORTH_RANK and trial.alive() > self.best.recipe.rank
-
-    def _gains(self, share: float, trial: _Trial) -> bool:
-        return self._gain(trial).mean > share
-
-    def _gain(self, trial: _Trial) -> Gain:
-        return self.validation.gain_in_loss(
-            self._problem(self.best).objective.loss, self.best.errors, trial.errors
-        )
-
-    def _settle(self, trial: _Trial) -> _Trial:
-        """Iterate until the noise, which the rules follow, stops falling."""
-        for _ in range(30):
-            before, trial = trial, self._advance(trial, 2)
-            if trial.noise.deviation > 0.98 * before.noise.deviation or self._late():
-                break
-        return trial
-
-    def _advance(self, trial: _Trial, iterations: int) -> _Trial:
-        """Iterate on a trial's factors in place, and measure it again."""
-        for _ in islice(alternate(self._problem(trial), trial.factors), iterations):
+    def _fresh(self, kind: ScalesName, rank: int) -> _Candidate:
+        training, biases = self._split.training, bool(self._given.biases)
+        layout = Layout(training, Scales.of(training, kind, centred=biases), self._run.pool)
+        random = np.random.default_rng([self._given.seed or 0, 3])
+        descent = Descent(layout, find_features(layout, random), rank, biases=biases)
+        for _ in begin(descent, self._loss(MIDDLE), rank, random):
             pass
-        errors = self.validation.errors(trial.factors)
-        self.lowest_error = min(self.lowest_error, float(np.abs(errors).mean()))
-        self.run.record("search", self.rounds, self.lowest_error)
-        self.rounds += 1
-        return replace(trial, errors=errors, noise=self.validation.noise(trial.factors, errors))
+        return self._settled(descent, MIDDLE, 2 * TOLERANCE)
 
-    def _problem(self, trial: _Trial) -> Problem:
-        settings = complete(self.given, trial.recipe, trial.noise, self.strength)
-        return Problem(self.cells, objective_of(settings, 1.0))
+    def _settled(self, descent: Descent, shape: int, tolerance: float = TOLERANCE) -> _Candidate:
+        values = islice(descent.iterate(self._loss(shape)), ITERATION_LIMIT)
+        for count, (before, after) in enumerate(pairwise(values), 1):
+            least = tolerance if count < MOST_ITERATIONS else PLUNGING
+            if (count > 1 and not before - after >= least * after) or self._late():
+                break
+        predictions = Export(descent, descent.rank).predictor().predict(*self._pairs)
+        errors = np.abs(self._held.values - predictions) / self._units(descent.layout.scales)
+        self._lowest_error = min(self._lowest_error, float(np.minimum(errors, 1e6).mean()))
+        self._run.record("search", self._trials, self._lowest_error)
+        self._trials += 1
+        return _Candidate(descent, predictions)
+
+    def _loss(self, shape: int) -> Loss:
+        settings = shaped(self._given, SHAPES[shape])
+        widths = settings.relative_smoothing or 1.0, settings.relative_theta or 1.0
+        return relative_loss(settings.loss or "lsp", *widths, settings.delta or 0.0)
+
+    def _units(self, scales: Scales) -> Doubles:
+        if scales.kind == "common":
+            return np.full(len(self._held), scales.units.scale)
+        return scales.spreads[self._pairs[scales.kind == "item"]]
 
     def _late(self) -> bool:
-        return self.run.has_spent(SHARE_OF_TIME_LIMIT)
+        return self._run.has_spent(SHARE_OF_TIME_LIMIT)
+
+
+def _clear_rank(descent: Descent) -> int:
+    """Return the number of clear factors if all others are dead, and 0 for a fading spectrum."""
+    descent = descent.copy()
+    descent.align(descent.rank)
+    strengths = descent.strengths()
+    clear = int(np.count_nonzero(strengths > CLEAR))
+    return clear if np.count_nonzero(strengths > DEAD) == clear else 0

@@ -1,0 +1,369 @@
+"""Half a step of the variational fit: refit one side's rows with the other side fixed.
+
+A row is a Gaussian belief with means u and variances s; its partners have means v and variances z. Each
+cell's expected squared error is e² = r² + (u² + s)·z + s·v², where r = rating − u·v. The loss is concave in
+e², so its slopes ω give a quadratic upper bound. With prior means m and precisions α, the bound has
+
+    downhill g = Σ ω r v − (Σ ω z) u − α(u − m)        Hessian H = Σ ω vvᵀ + diag(Σ ω z + α)
+
+The best variances are 1 / diag(H), which also precondition the conjugate gradients that move the means.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solver.kernels import loss as losses
+from solver.kernels import simd as S
+from solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
+from solver.kernels.compiling import inline, kernel
+from solver.kernels.simd import (
+    Pointer,
+    Vector,
+    address,
+    at,
+    gather,
+    keep,
+    load,
+    prefetch,
+    scratch,
+    splat,
+    store,
+    total,
+    totals,
+)
+from solver.kernels.strips import STRIP, store_some
+
+square_root = S.intrinsic(
+    lambda _, v: S._typed(S._VECTOR, (v,), lambda b, v: S._call(b, "llvm.sqrt.v8f32", S._FLOATS, v))
+)
+# Beliefs are whole blocks wide, so that every inner loop unrolls and keeps its sums in registers.
+BLOCK = 4 * LANES
+# The workspace starts with these vectors, each as wide as a belief.
+PULL, SQUARES, BLUR, MOMENTS, DOWNHILL, DIRECTION, CHANGE, BENT, VECTORS = range(9)
+_AHEAD = 12
+# Adding and subtracting this rounds dying factors to zero before they reach the slow denormal numbers.
+_FLUSH = 1e-6
+_PARTIAL_SUMS = STRIP * LANES
+
+Block = tuple[Vector, Vector, Vector, Vector]
+
+
+class Observed(NamedTuple):
+    """Compressed rows. `weights` is empty if every rating counts once."""
+
+    starts: Offsets
+    columns: Numbers
+    values: Floats
+    weights: Floats
+
+
+class Beliefs(NamedTuple):
+    """`moments` is (rows, 2, width): means, then variances. `precisions` is each row's factor on 1 / noise²."""
+
+    moments: Floats
+    precisions: Floats
+
+
+class Step(NamedTuple):
+    """`free` is 1 for a factor to refit and 0 for one to hold. `blend` scales the new variances.
+
+    Every weight is multiplied by `evidence`, and `floor` is added to each squared error. The change is multiplied by `stretch`, which lowers the bound
+    for any value between 0 and 2.
+    """
+
+    prior_precisions: Floats
+    free: Floats
+    loss: Floats
+    evidence: float
+    floor: float
+    blend: float
+    stretch: float
+    directions: int
+
+
+class Results(NamedTuple):
+    """For a run of rows: new `moments`, Σ ω e² there, and `gaps`, which go in as m and come out as u − m.
+
+    `sums` (width,) gains Σ (u − m)² + s. `trust` gets each cell's slope, unless it is empty.
+    """
+
+    moments: Floats
+    errors: Floats
+    gaps: Floats
+    sums: Doubles
+    trust: Floats
+
+
+def workspace_size(cells: int, width: int) -> int:
+    """Return the number of floats that `refit_beliefs` needs for rows of up to so many cells."""
+    return VECTORS * width + 2 * STRIP + cells + LANES
+
+
+@kernel
+def refit_beliefs(
+    first: int,
+    last: int,
+    observed: Observed,
+    own: Beliefs,
+    other: Beliefs,
+    step: Step,
+    results: Results,
+    workspace: Floats,
+) -> float:
+    """Refit rows `first:last`, and return their summed loss beforehand."""
+    width = own.moments.shape[2]
+    work = address(workspace)
+    partners = address(other.moments)
+    slopes = at(work, VECTORS * width + 2 * STRIP)
+    loss = losses.unpack(step.loss)
+    summed = 0.0
+    for row in range(first, last):
+        start = observed.starts[row]
+        count = observed.starts[row + 1] - start
+        columns = at(address(observed.columns), start)
+        old = at(address(own.moments), row * 2 * width)
+        for k in range(0, width, LANES):
+            store(work, MOMENTS * width + k, load(old, k) * load(old, k) + load(old, width + k))
+            store(work, PULL * width + k, splat(0))
+            store(work, SQUARES * width + k, splat(0))
+            store(work, BLUR * width + k, splat(0))
+        squares = splat(0)
+        for strip in range(0, count, STRIP):
+            size = min(STRIP, count - strip)
+            pulls = at(work, VECTORS * width)
+            variances = at(pulls, STRIP)
+            _predict(
+                pulls, variances, old, at(work, MOMENTS * width), partners, width, at(columns, strip), size
+            )
+            costs = splat(0)
+            for n in range(0, size, LANES):
+                cell = start + strip + n
+                residual = load(address(observed.values), cell) - load(pulls, n)
+                square = residual * residual + step.floor
+                precision = own.precisions[row] * gather(address(other.precisions), at(columns, strip + n))
+                error = square_root(precision * (square + load(variances, n)))
+                weight = load(address(observed.weights), cell) if len(observed.weights) else splat(1)
+                weight *= step.evidence
+                trust = losses.weight(error, loss)
+                slope = keep(weight * precision * trust, size - n)
+                costs += keep(weight * losses.value(error, loss), size - n)
+                squares += keep(slope * square, size - n)
+                store(slopes, strip + n, slope)
+                store(pulls, n, slope * residual)
+                if len(results.trust):
+                    store_some(address(results.trust), cell, trust, size - n)
+            summed += total(costs)
+            _add_moments(work, pulls, at(slopes, strip), partners, width, at(columns, strip), size)
+        new = at(address(results.moments), row * 2 * width)
+        gaps = at(address(results.gaps), (row - first) * width)
+        _begin(work, old, gaps, step, width)
+        bending = _descend(work, slopes, partners, columns, count, step, width)
+        results.errors[row] = max(total(squares) + _finish(work, old, new, gaps, bending, step, width), 0)
+        for k in range(width):
+            results.sums[k] += gaps[k] * gaps[k] + new[width + k]
+    return summed
+
+
+@inline
+def _block(row: Pointer, k: int) -> Block:
+    return load(row, k), load(row, k + LANES), load(row, k + 2 * LANES), load(row, k + 3 * LANES)
+
+
+@inline
+def _put(row: Pointer, k: int, block: Block) -> None:
+    store(row, k, block[0])
+    store(row, k + LANES, block[1])
+    store(row, k + 2 * LANES, block[2])
+    store(row, k + 3 * LANES, block[3])
+
+
+@inline
+def _squared(a: Block) -> Block:
+    return a[0] * a[0], a[1] * a[1], a[2] * a[2], a[3] * a[3]
+
+
+@inline
+def _plus(a: Block, times: Vector, b: Block) -> Block:
+    return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2], a[3] + times * b[3]
+
+
+@inline
+def _dot(start: Vector, a: Block, b: Block) -> Vector:
+    """The lanes of the result add up to those of `start`, plus a·b."""
+    return start + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+
+
+@inline
+def _totals(vectors: Pointer) -> Vector:
+    """The sums of eight consecutive vectors."""
+    return totals(_block(vectors, 0) + _block(vectors, BLOCK))
+
+
+@inline
+def _predict(
+    means: Pointer,
+    variances: Pointer,
+    row: Pointer,
+    moments: Pointer,
+    partners: Pointer,
+    width: int,
+    columns: Pointer,
+    count: int,
+) -> None:
+    """Write the mean and the variance of each prediction in a strip. `moments` is the row's u² + s."""
+    products = scratch(_PARTIAL_SUMS)
+    spreads = scratch(_PARTIAL_SUMS)
+    for k in range(0, width, BLOCK):
+        u = _block(row, k)
+        s = _block(row, width + k)
+        second = _block(moments, k)
+        for n in range((count + LANES - 1) & -LANES):
+            later = at(partners, columns[n + _AHEAD] * 2 * width + k)
+            prefetch(later)
+            prefetch(at(later, LINE_FLOATS))
+            prefetch(at(later, width))
+            prefetch(at(later, width + LINE_FLOATS))
+            partner = at(partners, columns[n] * 2 * width)
+            v = _block(partner, k)
+            spread = _dot(load(spreads, n * LANES) if k else splat(0), second, _block(partner, width + k))
+            store(products, n * LANES, _dot(load(products, n * LANES) if k else splat(0), u, v))
+            store(spreads, n * LANES, _dot(spread, s, _squared(v)))
+    for n in range(0, count, LANES):
+        store(means, n, _totals(at(products, n * LANES)))
+        store(variances, n, _totals(at(spreads, n * LANES)))
+
+
+@inline
+def _add_moments(
+    work: Pointer,
+    pulls: Pointer,
+    slopes: Pointer,
+    partners: Pointer,
+    width: int,
+    columns: Pointer,
+    count: int,
+) -> None:
+    """Add a strip's Σ ω r v, Σ ω v² and Σ ω z to the workspace. `pulls` are ω r."""
+    for k in range(0, width, BLOCK):
+        pull = _block(work, PULL * width + k)
+        squares = _block(work, SQUARES * width + k)
+        blur = _block(work, BLUR * width + k)
+        for n in range(count):
+            partner = at(partners, columns[n] * 2 * width)
+            v = _block(partner, k)
+            pull = _plus(pull, splat(pulls[n]), v)
+            squares = _plus(squares, splat(slopes[n]), _squared(v))
+            blur = _plus(blur, splat(slopes[n]), _block(partner, width + k))
+        _put(work, PULL * width + k, pull)
+        _put(work, SQUARES * width + k, squares)
+        _put(work, BLUR * width + k, blur)
+
+
+@inline
+def _begin(work: Pointer, row: Pointer, prior_means: Pointer, step: Step, width: int) -> None:
+    """Set up conjugate gradients. MOMENTS becomes 1 / diag(H), and 0 for a factor that is held."""
+    for k in range(0, width, LANES):
+        precision = load(address(step.prior_precisions), k)
+        blur = load(work, BLUR * width + k)
+        u = load(row, k)
+        downhill = load(work, PULL * width + k) - blur * u - precision * (u - load(prior_means, k))
+        scaling = load(address(step.free), k) / (load(work, SQUARES * width + k) + blur + precision)
+        store(work, MOMENTS * width + k, scaling)
+        store(work, DOWNHILL * width + k, downhill)
+        store(work, DIRECTION * width + k, scaling * downhill)
+        store(work, CHANGE * width + k, splat(0))
+
+
+@inline
+def _descend(
+    work: Pointer, slopes: Pointer, partners: Pointer, columns: Pointer, count: int, step: Step, width: int
+) -> float:
+    """Take conjugate-gradient steps, which add up to a CHANGE Δ. Return ΔᵀHΔ."""
+    scaling = at(work, MOMENTS * width)
+    downhill = at(work, DOWNHILL * width)
+    direction = at(work, DIRECTION * width)
+    change = at(work, CHANGE * width)
+    bent = at(work, BENT * width)
+    bending = np.float32(0)
+    for left in range(step.directions, 0, -1):
+        curvature = splat(0)
+        before = splat(0)
+        for k in range(0, width, LANES):
+            held = (load(work, BLUR * width + k) + load(address(step.prior_precisions), k)) * load(
+                direction, k
+            )
+            store(bent, k, held)
+            curvature += held * load(direction, k)
+            before += load(scaling, k) * load(downhill, k) * load(downhill, k)
+        for strip in range(0, count, STRIP):
+            size = min(STRIP, count - strip)
+            curvature += _bend(
+                bent, direction, at(slopes, strip), partners, width, at(columns, strip), size, left > 1
+            )
+        if not (total(curvature) > 1e-30 and total(before) > 1e-30):
+            break
+        length = total(before) / total(curvature)
+        bending += length * total(before)
+        after = splat(0)
+        for k in range(0, width, LANES):
+            store(change, k, load(change, k) + length * load(direction, k))
+            store(downhill, k, load(downhill, k) - length * load(bent, k))
+            after += load(scaling, k) * load(downhill, k) * load(downhill, k)
+        carry = total(after) / total(before)
+        for k in range(0, width, LANES):
+            store(direction, k, load(scaling, k) * load(downhill, k) + carry * load(direction, k))
+    return bending
+
+
+@inline
+def _bend(
+    bent: Pointer,
+    direction: Pointer,
+    slopes: Pointer,
+    partners: Pointer,
+    width: int,
+    columns: Pointer,
+    count: int,
+    go_on: bool,
+) -> Vector:
+    """With t = direction·v, return a strip's Σ ω t² and, if another step follows, add Σ ω t v to `bent`."""
+    products = scratch(_PARTIAL_SUMS)
+    for k in range(0, width, BLOCK):
+        part = _block(direction, k)
+        for n in range((count + LANES - 1) & -LANES):
+            v = _block(partners, columns[n] * 2 * width + k)
+            store(products, n * LANES, _dot(load(products, n * LANES) if k else splat(0), part, v))
+    pulls = scratch(STRIP)
+    curvature = splat(0)
+    for n in range(0, count, LANES):
+        t = _totals(at(products, n * LANES))
+        store(pulls, n, load(slopes, n) * t)
+        curvature += load(pulls, n) * t
+    for k in range(0, width if go_on else 0, BLOCK):
+        summed = _block(bent, k)
+        for n in range(count):
+            summed = _plus(summed, splat(pulls[n]), _block(partners, columns[n] * 2 * width + k))
+        _put(bent, k, summed)
+    return curvature
+
+
+@inline
+def _finish(
+    work: Pointer, old: Pointer, new: Pointer, gaps: Pointer, bending: float, step: Step, width: int
+) -> float:
+    """Write the row's new moments and gaps. Return its Σ ω e² there, less its Σ ω r² before the move."""
+    errors = splat(0)
+    for k in range(0, width, LANES):
+        change = step.stretch * load(work, CHANGE * width + k)
+        u = (load(old, k) + change + _FLUSH) - _FLUSH
+        s = step.blend * load(work, MOMENTS * width + k)
+        blur = load(work, BLUR * width + k)
+        store(new, k, u)
+        store(new, width + k, s)
+        store(gaps, k, load(address(step.free), k) * (u - load(gaps, k)))
+        errors += (u * u + s) * blur + s * load(work, SQUARES * width + k)
+        penalty = blur + load(address(step.prior_precisions), k)
+        errors -= change * (2 * load(work, PULL * width + k) + penalty * change)
+    moved: float = total(errors) + step.stretch * step.stretch * bending
+    return moved

@@ -1,0 +1,148 @@
+"""The default method's penalised objective: a smoothed loss, biases and fixed penalties.
+
+Its stages: `anneal` and `start` come near a minimum by alternating least squares, and `fit` finishes by
+majorization-minimization on the dual.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from solver.data.units import robust_units
+from solver.errors import FitError
+from solver.objective.cells import Cells
+from solver.objective.factors import Factors
+from solver.objective.losses import Loss
+from solver.objective.objective import Objective
+from solver.objective.problem import Iterate, Problem
+from solver.optimize.alternating import alternate
+from solver.optimize.annealing import anneal
+from solver.optimize.engine import Majorant, minimize
+from solver.optimize.inner import INNER_SOLVERS, InnerSolver, coordinate
+from solver.optimize.run import Run, Solution
+from solver.optimize.starts import blank_start, continued_start, reseeded, spectral_start
+from solver.settings import InitName, InnerSolverName, Settings
+
+# Alternating least squares hands over once it gains less than this many tolerances an iteration.
+_HANDOVER = 2.0
+LARGEST_RAW = 1e12
+
+
+@dataclass(frozen=True)
+class Config:
+    """Complete settings for the penalised fit."""
+
+    objective: Objective
+    rank: int
+    effective_rank: int
+    init: InitName
+    inner_solver: InnerSolverName
+    seed: int
+    restarts: int
+    tolerance: float
+    max_iterations: int
+
+    @classmethod
+    def of(cls, settings: Settings, scale: float) -> Self:
+        """Read settings that leave nothing to choose, for ratings standardised by `scale`."""
+        given = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
+        given["effective_rank"] = min(given["effective_rank"], given["rank"])
+        shape = {name: given[name] for name in ("theta", "delta", "smoothing") if name in given}
+        terms = {name: given[name] for name in Objective.__dataclass_fields__ if name in given}
+        given["objective"] = Objective(**terms | {"loss": Loss(given["loss"], **shape), "scale": scale})
+        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
+
+
+def lay_out(run: Run, settings: Settings) -> Cells:
+    """Return the ratings in the units that the settings ask for."""
+    units = robust_units(run.ratings.values, centred=bool(settings.biases))
+    cells = Cells.of(run.ratings, units if settings.standardize else units._replace(scale=1.0), run.pool)
+    if not settings.standardize and not np.abs(cells.by_user.values).max() <= LARGEST_RAW:
+        raise FitError(
+            f"Ratings over {LARGEST_RAW:g} from the median would overflow unless standardize is true."
+        )
+    return cells
+
+
+def solve(run: Run, settings: Settings) -> Solution:
+    """Fit the ratings with complete settings."""
+    cells = lay_out(run, settings)
+    config = Config.of(settings, cells.units.scale)
+    problem = Problem(cells, config.objective)
+    starts = (_start(run, problem, config, n) for n in range(config.restarts) if not (n and run.has_spent()))
+    factors = min(starts, key=lambda start: start.value).factors
+    inner = _inner_solver(config.inner_solver, problem.objective)
+    points = minimize(problem, factors, Majorant(rho=0.05, ease=0.7), inner, run.has_spent)
+    outcome = run.follow(
+        "fit", points, cells.units, tolerance=config.tolerance, max_iterations=config.max_iterations
+    )
+    if config.effective_rank < config.rank:
+        padded = replace(outcome.iterate, factors=outcome.iterate.factors.resized(config.rank))
+        outcome = outcome._replace(iterate=padded)
+    return Solution(problem, outcome, settings)
+
+
+def _start(run: Run, problem: Problem, config: Config, attempt: int) -> Iterate:
+    """Return factors near a minimum. Further attempts start at random, and trace under numbered stages."""
+    cells, objective = problem.cells, problem.objective
+    suffix = f"-{attempt + 1}" if attempt else ""
+    rank = config.effective_rank
+    random = np.random.default_rng([config.seed, 0, attempt])
+    free = (
+        Problem(cells, replace(objective, nonnegative=False, sparsity=0.0))
+        if objective.constrained
+        else problem
+    )
+    if run.warm_start and not attempt:
+        factors = continued_start(cells, rank, run.ratings, run.warm_start, biases=objective.biases)
+        reseeded(factors, random, 0.01 * cells.size)
+    else:
+        start = spectral_start if config.init == "spectral" and not attempt else blank_start
+        factors = start(cells, rank, random)
+        _anneal(run, "anneal" + suffix, free, factors)
+    if objective.loss.smoothing and not (objective.constrained and run.warm_start):
+        outcome = run.follow(
+            "start" + suffix,
+            alternate(free, factors),
+            cells.units,
+            tolerance=_HANDOVER * config.tolerance,
+            max_iterations=config.max_iterations,
+        )
+        if not objective.constrained:
+            return outcome.iterate
+    if objective.nonnegative:
+        factors = _nonnegative(factors)
+    return Iterate(factors, problem.evaluate(factors).value)
+
+
+def _anneal(run: Run, stage: str, problem: Problem, factors: Factors) -> None:
+    """The phases minimise other objectives, so the trace shows the lowest value so far of the real one."""
+    lowest = math.inf
+    for phase, _ in enumerate(anneal(problem, factors)):
+        lowest = min(lowest, problem.evaluate(factors).value)
+        if not math.isfinite(lowest) or run.has_spent():
+            return
+        run.record(stage, phase, lowest, factors, problem.cells.units)
+
+
+def _nonnegative(factors: Factors) -> Factors:
+    """Keep the larger of each factor's two nonnegative halves."""
+    sizes = [
+        np.linalg.norm((sign * factors.users).clip(0), axis=0)
+        * np.linalg.norm((sign * factors.items).clip(0), axis=0)
+        for sign in (1, -1)
+    ]
+    signs = np.where(sizes[0] >= sizes[1], 1, -1)
+    for matrix in (factors.users, factors.items):
+        matrix[:] = (matrix * signs).clip(0)
+    return factors
+
+
+def _inner_solver(name: str, objective: Objective) -> InnerSolver:
+    """Near a smooth minimum one sweep gains nearly all there is. Elsewhere short steps beat long solves."""
+    if name != "coordinate":
+        return INNER_SOLVERS[name]
+    return partial(coordinate, iterations=1 if objective.loss.smoothing and not objective.constrained else 20)

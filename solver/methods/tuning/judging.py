@@ -1,0 +1,71 @@
+"""Judging trial fits by held-out ratings, although those are as damaged as the rest."""
+
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.data.units import robust_size
+from solver.kernels.arrays import Doubles
+
+# A rating this many deviations from the reference predictions can only add noise to a comparison.
+HOPELESS = 6.0
+# Absolute error's say, beside squared error's, in the choice between losses.
+MINOR_VOTE = 0.2
+
+
+class Judge:
+    """Scores predictions of the held-out ratings, as shares of the score of some reference predictions."""
+
+    def __init__(self, held: Ratings, reference: Doubles, units: Doubles) -> None:
+        """`units` is the scale on which each rating was fitted."""
+        errors = (held.values - reference) / units
+        self._usable = np.abs(errors) <= HOPELESS * robust_size(errors)
+        self._weights = (np.ones(len(held)) if held.weights is None else held.weights)[self._usable] + 1e-30
+        self._weights /= self._weights.sum()
+        self._reference = reference[self._usable]
+        self._units = units[self._usable]
+        self._errors = errors[self._usable]
+        spread = np.ptp(self._units) == 0
+        # Lines with scales of their own share no axis along which predictions could be stretched.
+        self._base = (self._reference - np.median(self._reference)) / self._units * spread
+        self._unexplained = self._unexplained_by(reference) + 1e-300
+        self._absolute = self._absolute_error(reference) + 1e-300
+
+    def cost(self, predictions: Doubles) -> float:
+        """Mainly the squared error that is left after the best rising affine map of the predictions.
+
+        Damage shrinks and shifts a cell's mean rating, so plain squared error rewards the trial that was
+        misled. The map absorbs both, and leaves what the trial has learnt. Absolute error alone rewards
+        needless distrust of clean ratings, but it tells heavy damage with less noise, so it has a minor vote.
+        """
+        squared = self._unexplained_by(predictions) / self._unexplained
+        return (squared + MINOR_VOTE * self._absolute_error(predictions) / self._absolute) / (1 + MINOR_VOTE)
+
+    def _changes(self, predictions: Doubles) -> Doubles:
+        changes: Doubles = (predictions[self._usable] - self._reference) / self._units
+        return changes
+
+    def _absolute_error(self, predictions: Doubles) -> float:
+        return float(self._weights @ np.abs(self._errors - self._changes(predictions)))
+
+    def _unexplained_by(self, predictions: Doubles) -> float:
+        ratings = self._base + self._errors
+        predicted = self._base + self._changes(predictions)
+        ratings -= self._weights @ ratings
+        predicted -= self._weights @ predicted
+        slope = max(self._weights @ (ratings * predicted), 0) / (self._weights @ predicted**2 + 1e-300)
+        return float(self._weights @ (ratings - slope * predicted) ** 2)
+
+
+def honest_size(errors: Doubles, weights: Doubles, tail: float) -> float:
+    """Return the root mean square that the errors would have without their outliers.
+
+    Errors are weighted by a normal bell, whose known shrinkage of normal errors is then undone. The bell
+    narrows with `tail`, the pull that the chosen loss allows, since a harsh loss means many outliers.
+    """
+    narrowing = min((3 / tail) ** 2, 1.0) + 0.02
+    size = robust_size(errors)
+    for _ in range(10 if size else 0):
+        squares = np.minimum(np.abs(errors) / size, 1e3) ** 2
+        bell = weights * np.exp(-narrowing * squares / 2) + 1e-300
+        size *= max(float(np.sqrt((1 + narrowing) * (bell @ squares) / bell.sum())), 0.5)
+    return size

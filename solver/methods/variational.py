@@ -1,0 +1,149 @@
+"""The default method's own model: the variational fit, run to the end with complete settings."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Self
+
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.data.units import Units
+from solver.methods.solved import Solved, model_of
+from solver.model.model import Model
+from solver.objective.factors import Factors
+from solver.objective.losses import Loss
+from solver.objective.objective import Objective
+from solver.objective.problem import Iterate
+from solver.optimize.run import Run
+from solver.settings import LossName, Settings
+from solver.settings.rating import ScalesName
+from solver.variational.descent import Descent
+from solver.variational.export import Export, resume
+from solver.variational.features import find_features
+from solver.variational.layout import Layout
+from solver.variational.scales import Scales
+
+# A warm start keeps the earlier units, unless the ratings' own have drifted by more than this factor.
+MOST_DRIFT = 2.0
+# Factors that died for want of ratings never revive, so after more growth than this a fit starts afresh.
+MOST_GROWTH = 1.5
+# A fit that is to drop factors first lets them all compete for this many iterations.
+COMPETITION = 8
+_NOTHING = Factors.zeros((0, 0), 0)
+
+
+@dataclass(frozen=True)
+class Config:
+    """Complete settings for the variational fit. The loss's widths are in noise deviations."""
+
+    loss: Loss
+    rank: int
+    effective_rank: int
+    biases: bool
+    scales: ScalesName
+    deviation_factor: float
+    seed: int
+    restarts: int
+    tolerance: float
+    max_iterations: int
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        """Read settings that leave nothing to choose."""
+        given = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
+        given["effective_rank"] = min(given["effective_rank"], given["rank"])
+        widths = given.get("relative_smoothing", 1.0), given.get("relative_theta", 1.0)
+        given["loss"] = relative_loss(given["loss"], *widths, given.get("delta", 0.0))
+        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
+
+
+def relative_loss(name: LossName, smoothing: float, theta: float, delta: float) -> Loss:
+    """Return the loss whose core is a normal density's e²/2."""
+    return Loss(name, theta, delta, smoothing, gain=smoothing)
+
+
+def solve(run: Run, settings: Settings) -> Solved:
+    """Fit the ratings. The result depends on the search only through the settings that it chose."""
+    config = Config.of(settings)
+    scales = Scales.of(run.ratings, config.scales, centred=config.biases)
+    earlier = (
+        run.warm_start
+        if run.warm_start and _can_resume(run.warm_start, run.ratings, config, scales)
+        else None
+    )
+    layout = Layout(
+        run.ratings, earlier.posterior.scales if earlier and earlier.posterior else scales, run.pool
+    )
+    features = find_features(layout, np.random.default_rng([config.seed, 2]))
+    starts = []
+    for attempt in range(config.restarts):
+        descent = Descent(layout, features, config.effective_rank, biases=config.biases)
+        starts.append((_start(run, descent, config, attempt, None if attempt else earlier), attempt, descent))
+        starts = [min(starts)]
+        if run.has_spent():
+            break
+    descent = starts[0][-1]
+    iterates = _iterates(run, descent, config, descent.iterate(config.loss))
+    outcome = run.follow(
+        "fit", iterates, Units(), tolerance=config.tolerance, max_iterations=config.max_iterations
+    )
+    export = Export(descent, config.rank)
+    descent.trust /= np.float32(config.loss.weight(0.0))
+    trust = np.minimum(descent.trust, 1, out=descent.trust)
+    objective = Objective(config.loss, 0.0, biases=config.biases, scale=layout.scales.units.scale)
+    posterior = export.posterior(config.deviation_factor)
+    return Solved(model_of(run, settings, export.predictor(), trust, objective, posterior), outcome)
+
+
+def _can_resume(earlier: Model, ratings: Ratings, config: Config, scales: Scales) -> bool:
+    """Tell whether the earlier model's beliefs have the shape and the units that this fit needs."""
+    if earlier.posterior is None or {scales.kind, earlier.posterior.scales_kind} != {"common"}:
+        return False
+    old = Config.of(earlier.settings)
+    centre, scale = scales.units
+    drift = max(scale / earlier.posterior.scale, earlier.posterior.scale / scale)
+    shift = abs(centre - earlier.posterior.centre) / scale
+    same = old.effective_rank == config.effective_rank and old.biases == config.biases
+    return (
+        same
+        and len(ratings) <= MOST_GROWTH * len(earlier.ratings)
+        and drift < MOST_DRIFT
+        and shift < MOST_DRIFT
+    )
+
+
+def _start(run: Run, descent: Descent, config: Config, attempt: int, earlier: Model | None) -> float:
+    """Bring a descent to where every step lowers the objective, and return the lowest value seen."""
+    if earlier and earlier.posterior:
+        resume(descent, config.loss, earlier.ratings, earlier.predictor, earlier.posterior)
+        return next(descent.iterate(config.loss)) if config.restarts > 1 else 0.0
+    stage = f"start-{attempt + 1}" if attempt else "start"
+    random = np.random.default_rng([config.seed, 0, attempt])
+    values = accumulate(begin(descent, config.loss, config.effective_rank, random), min)
+    for number, iterate in enumerate(_iterates(run, descent, config, values)):
+        run.record(stage, number, iterate.value, iterate.factors, Units())
+    return iterate.value
+
+
+def begin(descent: Descent, loss: Loss, rank: int, random: np.random.Generator) -> Iterator[float]:
+    """Take a descent through its first iterations, down to so many factors.
+
+    Spare factors cost nothing within a block, and a fit that starts with them meets fewer poor minima.
+    """
+    yield from descent.begin(loss, random)
+    if rank < descent.rank:
+        descent.align(descent.rank)
+        for _, value in zip(range(COMPETITION), descent.iterate(loss), strict=False):
+            yield value
+    descent.align(rank)
+
+
+def _iterates(run: Run, descent: Descent, config: Config, values: Iterable[float]) -> Iterator[Iterate]:
+    """Pair each value with the model there, if a holdout is to be scored on it."""
+    for value in values:
+        if not run.has_holdout:
+            yield Iterate(_NOTHING, value)
+            continue
+        offset, *biases, users, items = Export(descent, descent.rank).predictor()
+        yield Iterate(Factors(descent.rank, users, items, *biases, offset=offset), value)  # type: ignore[arg-type]

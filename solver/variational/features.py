@@ -1,0 +1,137 @@
+"""What predicts a user's or an item's factors before any rating's value is seen.
+
+Who rated what says much about taste. The features are each row's coordinates along the leading singular
+vectors of that pattern, its number of ratings, and for an item its tags.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from solver.data.items import ItemTable
+from solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
+from solver.variational.layout import Axis, Layout
+
+PATTERN_VECTORS = 64
+ROUNDS = 3
+# The pattern is scaled by counts to this power on both sides, so that no bestseller claims a vector.
+DAMPING = -0.375
+# Features are weighted by their singular value to this power, which trusts the leading ones most.
+EMPHASIS = 0.5
+COMMONEST_TAGS = 48
+# The root mean square of the standardised log count and of its square, where the pattern's is 1.
+COUNT_SIZES = (0.5, 0.25)
+
+
+class PriorMap(NamedTuple):
+    """A prior mean for any set of n partners: Σ their `loadings` / √n + (1, log n, log² n) · `count_terms`."""
+
+    loadings: Floats
+    count_terms: Doubles
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """`matrix` has a row for each of an axis's rows. Its columns are orthogonal, and the first is constant.
+
+    `energies` are their sums of squares. The other columns are (raw features − `means`) @ `turn`, where the
+    raw ones are log n, log² n, Σ partners' `basis` / √n, and any tags.
+    """
+
+    matrix: Floats
+    energies: Doubles
+    means: Doubles
+    turn: Doubles
+    basis: Floats
+
+    @classmethod
+    def of(cls, axis: Axis, basis: Floats, sums: Floats, tags: Floats | None = None) -> Self:
+        """`sums` is the pattern times `basis`."""
+        counts = np.maximum(axis.masses, 1)
+        logs = np.log(counts)[:, None]
+        groups = [np.hstack([logs, logs**2]), sums / np.sqrt(counts)[:, None]]
+        raw = np.hstack(groups if tags is None else [*groups, tags])
+        means = raw.mean(axis=0, dtype=np.float64)
+        raw -= means.astype(np.float32)
+        gram = (raw.T @ raw).astype(np.float64) / len(raw)
+        mix = _mix(gram, means, basis.shape[1])
+        strengths, vectors = np.linalg.eigh(mix.T @ gram @ mix)
+        turn = mix @ vectors
+        matrix = np.ones((len(raw), 1 + len(turn)), np.float32)
+        np.matmul(raw, turn.astype(np.float32), out=matrix[:, 1:])
+        return cls(matrix, len(raw) * np.append(1, strengths.clip(0)), means, turn, basis)
+
+    def prior_map(self, coefficients: Doubles) -> PriorMap:
+        """Restate a regression on `matrix` so that it applies to a row that the fit never saw."""
+        raw = self.turn @ coefficients[1:]
+        loadings = self.basis @ raw[2 : 2 + self.basis.shape[1]].astype(np.float32)
+        return PriorMap(loadings, np.vstack([coefficients[0] - self.means @ raw, raw[:2]]))
+
+
+def find_features(layout: Layout, random: np.random.Generator) -> tuple[Features, Features]:
+    """Return the users' and the items' features, by subspace iteration on the pattern."""
+    axes = layout.users, layout.items
+    weighted = len(layout.users.weights) > 0
+    ones = None if weighted else np.ones(len(layout.ratings), np.float32)
+    # A faint rating is a faint part of the pattern, but a heavy one is still one choice.
+    entries = [np.minimum(axis.weights, 1) if ones is None else ones for axis in axes]
+    damping = [(np.maximum(axis.masses, 1) ** np.float32(DAMPING))[:, None] for axis in axes]
+    width = factor_matrix(0, min(PATTERN_VECTORS, *(len(axis.rows) for axis in axes))).shape[1]
+    vectors = random.standard_normal((len(layout.items.rows), width), np.float32)
+    latest: dict[int, tuple[Floats, Floats]] = {}
+    for side in (0, 1) * ROUNDS + (0,):
+        basis = factor_matrix(*vectors.shape)
+        np.multiply(_orthonormal(vectors), damping[1 - side], out=basis)
+        sums = axes[side].rows.multiply(entries[side], basis, layout.pool)
+        latest[side] = basis, sums
+        vectors = sums * damping[side]
+    tags = _tag_features(layout.ratings.item_table, layout.items)
+    users, items = layout.pool.map(
+        lambda side: Features.of(axes[side], *latest[side], tags if side else None), (0, 1)
+    )
+    return users, items
+
+
+def _orthonormal(vectors: Floats) -> Array:
+    """Return orthonormal columns with the same span, and zeros for those that depend on the others."""
+    strengths, turn = np.linalg.eigh((vectors.T @ vectors).astype(np.float64))
+    strengths[strengths <= 1e-6 * strengths[-1]] = np.inf
+    whitened: Array = vectors @ (turn / np.sqrt(strengths)).astype(np.float32)
+    return whitened
+
+
+def _mix(covariance: Doubles, means: Doubles, vectors: int) -> Doubles:
+    """Return the matrix that weights the raw features, since one ridge penalty serves them all."""
+    mix = np.zeros_like(covariance)
+    counts, pattern, tags = slice(2), slice(2, 2 + vectors), slice(2 + vectors, None)
+    # Whitening the log count first leaves of its square only the part that bends.
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance[counts, counts] + np.diag([1e-2, 1e-1]))).T
+    mix[counts, counts] = whiten * COUNT_SIZES
+    strengths, turn = np.linalg.eigh(covariance[pattern, pattern])
+    strengths = strengths.clip(0)
+    weights = strengths ** (EMPHASIS / 2)
+    # A full matrix has no pattern, and its rounding errors must not be blown up into one.
+    if strengths.sum() > 1e-6 * means[pattern] @ means[pattern]:
+        mix[pattern, pattern] = turn * weights / np.sqrt(strengths @ weights**2)
+    mix[tags, tags] = np.eye(len(mix) - 2 - vectors) / np.sqrt(np.trace(covariance[tags, tags]) + 1e-9)
+    return mix
+
+
+def _tag_features(table: ItemTable | None, items: Axis) -> Floats | None:
+    if table is None or not table.tagged:
+        return None
+    dense: Floats = table_of_tags(table, COMMONEST_TAGS)[items.numbers].toarray()
+    return dense
+
+
+def table_of_tags(table: ItemTable, most: int) -> Any:
+    """Return a sparse 0/1 matrix of the items by their commonest tags."""
+    # Imported here because it takes longer to load than the rest of the solver.
+    from scipy.sparse import csc_array
+
+    members = sorted(table.tagged.values(), key=len, reverse=True)[:most]
+    rows = np.concatenate(members)
+    starts = np.append(0, np.cumsum([len(each) for each in members]))
+    shape = len(table.descriptions), len(members)
+    return csc_array((np.ones(len(rows), np.float32), rows, starts), shape=shape).tocsr()

@@ -1,0 +1,204 @@
+"""The users' or the items' half of the variational model: their beliefs, their prior and their noise levels.
+
+A row's vector holds the user bias, the item bias and then the factors. The other side's bias is held at 1,
+so that one dot product is the whole prediction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
+from solver.kernels.threads import Pool
+from solver.kernels.variational import BLOCK, Beliefs, Results, Step, refit_beliefs, workspace_size
+from solver.objective.losses import Loss
+from solver.variational.features import Features
+from solver.variational.layout import NO_CELLS, Axis
+
+USER_BIAS, ITEM_BIAS, FACTORS = range(3)
+# Mean-field beliefs ignore the correlations between factors, so they overstate what each factor costs and
+# let too many die. Counting each rating a little more than once offsets that.
+EVIDENCE = 1.1
+# A user's and an item's noise level is drawn towards the typical one as if by this many ratings.
+NOISE_RATINGS = (60.0, 100.0)
+# The penalty on the regression of prior means on features, and on its constant.
+RIDGE = 2.0
+CONSTANT_RIDGE = 1e-3
+# Noise is never taken to be below this share of the ratings' size, which keeps the objective bounded.
+LEAST_NOISE = 1e-4
+FIRST_PRECISION = 10.0
+_NEGLIGIBLE = 1e-12
+
+
+class Move(NamedTuple):
+    """How to take a half-step; see `solver.kernels.variational.Step`."""
+
+    blend: float = 1.0
+    stretch: float = 1.3
+    directions: int = 2
+
+
+class Refit(NamedTuple):
+    """A half-step that is yet to be accepted.
+
+    `cost` is the loss before it. With g = means − prior means after it, `gap_squares` is each factor's
+    Σ g² + variance, and `gap_trends` is featuresᵀ g.
+    """
+
+    cost: float
+    errors: Floats
+    gap_squares: Doubles
+    gap_trends: Doubles
+
+
+def belief_width(rank: int) -> int:
+    """Return the length of the vectors that hold so many factors."""
+    return -(-(FACTORS + rank) // BLOCK) * BLOCK
+
+
+def new_moments(rows: int, width: int) -> Floats:
+    """Return zero means and variances, aligned for the kernel."""
+    return factor_matrix(rows, 2 * width).reshape(rows, 2, width)
+
+
+def kernel_step(prior_precisions: Array, free: Floats, loss: Loss, move: Move) -> Step:
+    """Gather what the kernel needs beside the cells and the beliefs."""
+    precisions = prior_precisions.astype(np.float32)
+    return Step(precisions, free, loss.packed, EVIDENCE, LEAST_NOISE**2, *move)
+
+
+class Side:
+    """Each row's factors are believed normal, about a prior mean that is a regression on its features.
+
+    A cell's 1 / noise² is the product of its user's and its item's `precisions`.
+    """
+
+    def __init__(self, axis: Axis, features: Features, bias: int, width: int, pool: Pool) -> None:
+        self.axis = axis
+        self.features = features
+        self.bias = bias
+        self.moments = new_moments(len(axis.rows), width)
+        self.precisions = np.ones(len(axis.rows), np.float32)
+        self.free = np.ones(width, np.float32)
+        self.free[:FACTORS] = 0
+        self.prior_precisions = np.full(width, FIRST_PRECISION)
+        self.coefficients = np.zeros((features.matrix.shape[1], width))
+        self.errors = np.zeros(len(axis.rows), np.float32)
+        self.counts = EVIDENCE * axis.masses
+        self._pool = pool
+        self._spare = new_moments(len(axis.rows), width)
+        self._ridges = np.append(CONSTANT_RIDGE, np.full(len(self.coefficients) - 1, RIDGE))[:, None]
+        self._squares = np.zeros(width)
+
+    @property
+    def means(self) -> Floats:
+        """A view of shape (rows, width)."""
+        return self.moments[:, 0]
+
+    @property
+    def variances(self) -> Floats:
+        """A view of shape (rows, width)."""
+        return self.moments[:, 1]
+
+    def propose(self, other: "Side", loss: Loss, move: Move, trust: Floats = NO_CELLS) -> Refit:
+        """Work out better beliefs, but keep the present ones until `accept`."""
+        rows = self.axis.rows
+        width = len(self.free)
+        beliefs = Beliefs(self.moments, self.precisions), Beliefs(other.moments, other.precisions)
+        step = kernel_step(self.prior_precisions, self.free, loss, move)
+        coefficients = self.coefficients.astype(np.float32)
+        errors = np.empty_like(self.errors)
+
+        def run(task: tuple[int, int]) -> tuple[float, Doubles, Floats]:
+            features = self.features.matrix[slice(*task)]
+            results = Results(self._spare, errors, features @ coefficients, np.zeros(width), trust)
+            workspace = np.empty(workspace_size(rows.counts[slice(*task)].max(), width), np.float32)
+            cost = refit_beliefs(*task, self.axis.observed, *beliefs, step, results, workspace)
+            return cost, results.sums, features.T @ results.gaps
+
+        costs, squares, trends = zip(*self._pool.map(run, rows.tasks), strict=True)
+        return Refit(sum(costs), errors, np.sum(squares, axis=0), np.sum(trends, axis=0, dtype=np.float64))
+
+    def accept(self, refit: Refit, *, learn_spread: bool = True) -> None:
+        """Take the proposed beliefs, and then the noise levels and the prior that suit them best."""
+        self.moments, self._spare = self._spare, self.moments
+        self._learn_noise(refit.errors)
+        self._learn_prior(refit.gap_squares, refit.gap_trends, learn_spread)
+
+    def recover_variances(self, other: "Side", loss: Loss) -> None:
+        """Work out the variances that suit means which were set from outside."""
+        self.refit_prior(learn_spread=False)
+        self.propose(other, loss, Move(directions=0))
+        self.moments, self._spare = self._spare, self.moments
+        self.refit_prior(learn_spread=False)
+
+    def refit_prior(self, *, learn_spread: bool = True) -> None:
+        """Fit the prior afresh to beliefs that were set from outside."""
+        self.coefficients[:] = 0
+        means = self.means * self.free
+        squares = (means * means + self.variances).sum(axis=0, dtype=np.float64)
+        self._learn_prior(squares, self.features.matrix.T @ means, learn_spread)
+
+    def _learn_noise(self, errors: Floats) -> None:
+        typical = float(self.precisions.mean(dtype=np.float64))
+        change = float(self.counts.sum(dtype=np.float64) / max(errors.sum(dtype=np.float64), 1e-30))
+        # All levels move together first, since the pull towards the typical one would make that slow.
+        typical *= min(change, 1e4)
+        squares = errors / self.precisions
+        drawn = NOISE_RATINGS[self.bias]
+        self.precisions = (self.counts + drawn) / (squares + drawn / typical)
+        self.errors = squares * self.precisions
+
+    def _learn_prior(self, gap_squares: Doubles, gap_trends: Array, learn_spread: bool) -> None:
+        energies = self.features.energies[:, None]
+        change = (gap_trends - self._ridges * self.coefficients) / (energies + self._ridges)
+        self.coefficients = (self.coefficients + change) * self.free
+        # Dying factors would otherwise reach the denormal numbers, on which some processors crawl.
+        self.coefficients[np.abs(self.coefficients) < _NEGLIGIBLE] = 0
+        shrinkage = change * (energies * change - 2 * gap_trends) + self._ridges * self.coefficients**2
+        self._squares = np.maximum(gap_squares + shrinkage.sum(axis=0), _NEGLIGIBLE * len(self.means))
+        if learn_spread:
+            self.prior_precisions = np.where(self.free > 0, len(self.means) / self._squares, 1.0)
+
+    def divergence(self) -> float:
+        """Return this side's part of the objective: how far it is from its priors, and its Σ log noise."""
+        free = self.free > 0
+        precisions = self.prior_precisions[free]
+        spread = (precisions * self._squares[free] - len(self.means) * (np.log(precisions) + 1)).sum()
+        held = 1 - self.free
+        logs = self._pool.map(
+            lambda task: np.log(self.variances[slice(*task)] + held).sum(dtype=np.float64),
+            self.axis.rows.tasks,
+        )
+        levels = self.precisions.astype(np.float64)
+        noise = -NOISE_RATINGS[self.bias] * np.log(levels / levels.mean()).sum() - self.counts @ np.log(
+            levels
+        )
+        return float(spread - sum(logs) + noise) / 2
+
+    def stranger(self) -> Doubles:
+        """Return the means and the variances to believe of a row that the fit never saw.
+
+        Such a row is most like those that it barely saw.
+        """
+        shares = 1 / np.maximum(self.axis.masses, 1) ** 2
+        shares /= shares.sum()
+        mean = (shares @ self.means).astype(np.float64)
+        mean[self.free == 0] = self.means[0, self.free == 0]
+        spread = shares @ (np.square(self.means - mean.astype(np.float32)) + self.variances)
+        return np.array([mean, spread])
+
+    def copy(self) -> "Side":
+        """Return a side that shares only what never changes."""
+        twin = Side(self.axis, self.features, self.bias, len(self.free), self._pool)
+        for name in (
+            "moments",
+            "precisions",
+            "free",
+            "prior_precisions",
+            "coefficients",
+            "errors",
+            "_squares",
+        ):
+            getattr(twin, name)[:] = getattr(self, name)
+        return twin
