@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, NamedTuple
 
 from solver.data.ratings import Holdout, Ratings
@@ -15,7 +15,11 @@ from solver.objective.predictor import Predictor
 from solver.objective.problem import Iterate, Problem
 from solver.settings import Settings
 
-StopReason = Literal["converged", "max_iterations", "time_limit"]
+StopReason = Literal["converged", "max_iterations", "time_limit", "objective_rose"]
+
+# Rounding in float32 moves an objective by up to these shares of its value and of its stage's first value.
+# The second matters where the fit is exact, so that the objective is nothing but rounding.
+ROUNDING, FIRST_ROUNDING = 1e-5, 1e-7
 
 
 class TracePoint(NamedTuple):
@@ -57,7 +61,10 @@ class Run:
         warm_start: Model | None = None,
         on_progress: Callable[[TracePoint], None] | None = None,
     ) -> None:
-        self.ratings, self.settings, self.pool, self.warm_start = ratings, settings, pool, warm_start
+        self.ratings = ratings
+        self.settings = settings
+        self.pool = pool
+        self.warm_start = warm_start
         self.trace: list[TracePoint] = []
         self.warnings: list[str] = []
         self._pairs = None if holdout is None else rated_pairs(holdout, ratings)
@@ -70,6 +77,11 @@ class Run:
         """The solver's time so far."""
         return time.perf_counter() - self._began
 
+    @property
+    def has_holdout(self) -> bool:
+        """Whether `record` scores the factors that it is given."""
+        return self._pairs is not None
+
     def has_spent(self, share: float = 1.0) -> bool:
         """Tell whether this share of the time limit has passed."""
         return self.seconds >= share * (self.settings.time_limit or math.inf)
@@ -79,28 +91,32 @@ class Run:
     ) -> Outcome:
         """Trace falling iterates until one gains less than `tolerance` of the objective, or a limit is met.
 
-        The first is iteration 0. A rise, which only rounding can cause, is left out and ends the stage.
+        The first is iteration 0. An iterate that rises is left out of the trace and ends the stage: as
+        converged if rounding explains the rise, and otherwise as `objective_rose`, with a warning.
         """
-        last, count = None, 0
-        for count, iterate in enumerate(iterates):
-            if not math.isfinite(iterate.value):
-                raise FitError(
-                    f"The objective is not finite at iteration {count} of the {stage} stage; "
-                    "standardize the ratings or raise the regularization."
-                )
-            gain = math.inf if last is None else last.value - iterate.value
-            if last is not None and gain < 0:
-                count -= 1
-                break
-            self.record(stage, count, iterate.value, iterate.factors, units)
-            last = iterate
-            if gain < tolerance * abs(iterate.value) or iterate.value == 0:
-                break
+        remaining = _finite(stage, iterates)
+        last = next(remaining)
+        self.record(stage, 0, last.value, last.factors, units)
+        noise = FIRST_ROUNDING * abs(last.value)
+        count = 0
+        while last.value != 0:
             if count >= max_iterations:
                 return Outcome(last, count, "max_iterations")
-            if self.has_spent():
+            if self.has_spent() or (iterate := next(remaining, None)) is None:
                 break
-        assert last is not None
+            gain = last.value - iterate.value
+            if -gain > ROUNDING * abs(last.value) + noise:
+                self.warnings.append(
+                    f"The {stage} stage stopped after iteration {count}, as its objective rose."
+                )
+                return Outcome(last, count, "objective_rose")
+            if gain < 0:
+                break
+            count += 1
+            last = iterate
+            self.record(stage, count, last.value, last.factors, units)
+            if gain < tolerance * abs(last.value):
+                break
         return Outcome(last, count, "time_limit" if self.has_spent() else "converged")
 
     def record(
@@ -127,6 +143,16 @@ class Run:
         predictor = Predictor.of(factors.offset, biases, (factors.users, factors.items))
         found = units.centre + units.scale * predictor.predict(rows, columns)
         return score_predictions(found.clip(*self.clip) if self.clip else found, values).rmse
+
+
+def _finite(stage: str, iterates: Iterable[Iterate]) -> Iterator[Iterate]:
+    for count, iterate in enumerate(iterates):
+        if not math.isfinite(iterate.value):
+            raise FitError(
+                f"The objective is not finite at iteration {count} of the {stage} stage; "
+                "standardize the ratings or raise the regularization."
+            )
+        yield iterate
 
 
 def _clip_range(settings: Settings, ratings: Ratings) -> tuple[float, float] | None:
