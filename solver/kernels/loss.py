@@ -1,17 +1,19 @@
-"""`solver.objective.losses.Loss` on eight residuals at a time."""
+"""The losses of `solver.objective.losses`, on eight residuals at a time."""
 
 import math
-from typing import get_args
 
 from solver.kernels.arrays import Floats
 from solver.kernels.compiling import inline
 from solver.kernels.simd import Vector, absolute, expm1, exponent, maximum, minimum, power_of_two, splat
-from solver.objective.losses import NEAR_ZERO
-from solver.settings import LossName
 
+# The kind, θ, δ, the smoothing ε and the gain.
 Parameters = tuple[float, float, float, float, float]
 
-LSP, GEMAN, LAPLACE, MCP, SCAD = map(get_args(LossName).index, ("lsp", "geman", "laplace", "mcp", "scad"))
+# A loss's kind is its place here. The last two are linear in h(r), and need no case of their own.
+KINDS = ("lsp", "geman", "laplace", "mcp", "scad", "l1", "l2")
+LSP, GEMAN, LAPLACE, MCP, SCAD = range(5)
+# With no smoothing a weight is unbounded, so a residual counts as at least this large.
+NEAR_ZERO = 1e-6
 
 
 @inline
@@ -22,6 +24,7 @@ def unpack(packed: Floats) -> Parameters:
 
 @inline
 def _size(r: Vector, epsilon: float) -> Vector:
+    """h(r): r²/2ε where |r| is below ε, and |r| − ε/2 elsewhere."""
     if epsilon == 0:
         return absolute(r)
     core = minimum(absolute(r), epsilon)
@@ -41,7 +44,7 @@ def _log1p(x: Vector) -> Vector:
 
 @inline
 def value(r: Vector, loss: Parameters) -> Vector:
-    """`Loss.value`."""
+    """The loss of each residual, gain · φ(h(r))."""
     kind, theta, delta, epsilon, gain = loss
     a = _size(r, epsilon)
     if kind == LSP:
@@ -61,7 +64,7 @@ def value(r: Vector, loss: Parameters) -> Vector:
 
 @inline
 def slope(r: Vector, loss: Parameters) -> Vector:
-    """`Loss.slope`."""
+    """The loss's derivative with respect to h(r), gain · φ'(h(r))."""
     kind, theta, delta, epsilon, gain = loss
     a = _size(r, epsilon)
     if kind == LSP:
@@ -80,5 +83,6 @@ def slope(r: Vector, loss: Parameters) -> Vector:
 
 @inline
 def weight(r: Vector, loss: Parameters) -> Vector:
-    """`Loss.weight`."""
-    return slope(r, loss) / maximum(absolute(r), loss[3] if loss[3] > 0 else NEAR_ZERO)
+    """Each residual's weight in reweighted least squares, slope / max(|r|, ε)."""
+    _, _, _, epsilon, _ = loss
+    return slope(r, loss) / maximum(absolute(r), epsilon if epsilon > 0 else NEAR_ZERO)

@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from solver.kernels.arrays import LANES
 
@@ -54,17 +54,21 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
+def _spread(context: Any, builder: Any, kinds: tuple[Any, ...], values: Any) -> list[Any]:
+    """Return the values as vectors: a number fills every lane."""
+    return [
+        value
+        if kind == _VECTOR
+        else _assemble(builder, [context.cast(builder, value, kind, types.float32)] * LANES)
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
 def _typed(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any], spread: bool = False) -> Any:
     """Return an intrinsic's signature and code. With `spread`, a number argument fills every lane."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        values = list(values)
-        for place, kind in enumerate(kinds):
-            if spread and kind != _VECTOR:
-                values[place] = _assemble(
-                    builder, [context.cast(builder, values[place], kind, types.float32)] * LANES
-                )
-        value = emit(builder, *values)
+        value = emit(builder, *(_spread(context, builder, kinds, values) if spread else values))
         return context.get_dummy_value() if result == types.void else value
 
     return result(*kinds), generate
@@ -76,11 +80,19 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _define_operator(symbols: tuple[Any, ...], instruction: str) -> None:
-    apply = _lanewise(lambda builder, *operands: getattr(builder, instruction)(*operands, flags=["contract"]))
+    """Let a vector take these operators, with a vector or a number on the other side.
+
+    They are lowered in place, because an `overload` is compiled as a function for each pair of types.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = _spread(context, builder, signature.args, values)
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(
-            lambda left, right: (lambda left, right: apply(left, right)) if _VECTOR in (left, right) else None
-        )
+        type_callable(symbol)(lambda _: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
+        for operands in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
+            lower_builtin(symbol, *operands)(generate)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")
@@ -180,6 +192,11 @@ def _absolute(_: Any, vector: Any) -> Any:
     return _typed(_VECTOR, (vector,), lambda builder, v: _call(builder, f"llvm.fabs.v{LANES}f32", _FLOATS, v))
 
 
+def _square_root(_: Any, vector: Any) -> Any:
+    """√vector."""
+    return _typed(_VECTOR, (vector,), lambda builder, v: _call(builder, f"llvm.sqrt.v{LANES}f32", _FLOATS, v))
+
+
 def _expm1(_: Any, vector: Any) -> Any:
     """exp(vector) − 1, by the C library."""
 
@@ -249,5 +266,6 @@ address, at, load, store, gather, prefetch = map(
 splat, lane, with_lane, keep, total, totals = map(
     intrinsic, (_splat, _lane, _with_lane, _keep, _total, _totals)
 )
-absolute, expm1, power_of_two, exponent = map(intrinsic, (_absolute, _expm1, _power_of_two, _exponent))
+absolute, square_root, expm1 = map(intrinsic, (_absolute, _square_root, _expm1))
+power_of_two, exponent = map(intrinsic, (_power_of_two, _exponent))
 scratch = intrinsic(prefer_literal=True)(_scratch)

@@ -18,7 +18,10 @@ Partners = tuple[Pointer, Pointer, Pointer, Pointer, Pointer, Pointer, Pointer, 
 
 @kernel
 def dots(out: Pointer, vector: Pointer, matrix: Pointer, width: int, columns: Pointer, count: int) -> None:
-    """out[n] = vector · matrix[columns[n]]."""
+    """out[n] = vector · matrix[columns[n]] for n below `count`, rounded up to whole blocks.
+
+    `vector` is (width,) and `matrix` is (columns, width).
+    """
     if width == USUAL_WIDTH:
         _dots(out, vector, matrix, USUAL_WIDTH, columns, count)
     else:
@@ -29,7 +32,11 @@ def dots(out: Pointer, vector: Pointer, matrix: Pointer, width: int, columns: Po
 def add_rows(
     out: Pointer, x: Pointer, matrix: Pointer, width: int, columns: Pointer, count: int, ahead: int
 ) -> None:
-    """out += Σ x[n] · matrix[columns[n]]. Unless `ahead` is 0, prefetch that many cells further on."""
+    """out += Σ x[n] · matrix[columns[n]] for n below `count`; `x` is zero from there to its block's end.
+
+    `out` is (width,) and `matrix` is (columns, width). Unless `ahead` is 0, the rows that are needed that
+    many cells further on are prefetched.
+    """
     if width == USUAL_WIDTH:
         _add_rows(out, x, matrix, USUAL_WIDTH, columns, count, ahead)
     else:

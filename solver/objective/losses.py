@@ -8,17 +8,16 @@ and scad). As h is convex and φ concave, the loss lies below both of its tangen
 """
 
 from dataclasses import dataclass
-from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from solver.kernels.arrays import Array, Doubles
+from solver.kernels.loss import KINDS, NEAR_ZERO
 from solver.settings import LossName
 
 # Squared loss is the smoothed L1 loss with a core so wide that no residual leaves it.
 WIDE = 2.0**40
-NEAR_ZERO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Loss:
     @property
     def packed(self) -> Array:
         """The loss as kernels take it."""
-        kind = get_args(LossName).index(self.name)
+        kind = KINDS.index(self.name)
         return np.array([kind, self.theta, self.delta, self.smoothing, self.gain], np.float32)
 
     def size(self, residuals: ArrayLike) -> Doubles:

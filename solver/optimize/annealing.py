@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, pairwise
 
+import numpy as np
+
 from solver.data.units import sample
-from solver.methods.tuning.rules import noise_strength, pull
+from solver.kernels.arrays import Array
 from solver.objective.cells import Cells
 from solver.objective.factors import Factors
 from solver.objective.losses import Loss
@@ -37,11 +39,30 @@ def anneal(problem: Problem, factors: Factors) -> Iterator[None]:
         yield
 
 
-def _phases(cells: Cells, goal: Objective) -> Iterator[Objective]:
-    width, share = cells.size, FIRST_PENALTY
-    strength = noise_strength(cells, goal.count_exponent) * pull(
-        _widened(goal.loss, width), sample(cells.by_user.values)
+def noise_strength(cells: Cells, count_exponent: float) -> float:
+    """Estimate the top singular value of unit noise in these cells, with rows weighted as by the penalty.
+
+    A factor survives the penalty only if its singular value exceeds λ, so this is the λ that just
+    keeps noise out. For a full m × n matrix and exponent 0 it is the familiar √m + √n.
+    """
+    users, items = (
+        rows.counts[rows.counts > 0] ** (1 - count_exponent) for rows in (cells.by_user, cells.by_item)
     )
+    return float(
+        np.sqrt(users.mean() * items.sum() / len(cells)) + np.sqrt(items.mean() * users.sum() / len(cells))
+    )
+
+
+def typical_influence(loss: Loss, residuals: Array) -> float:
+    """Return the root mean square of the loss's derivative, which is the noise that reaches the factors."""
+    return float(np.sqrt(np.mean(np.square(loss.weight(residuals) * residuals))))
+
+
+def _phases(cells: Cells, goal: Objective) -> Iterator[Objective]:
+    width = cells.size
+    share = FIRST_PENALTY
+    influence = typical_influence(_widened(goal.loss, width), sample(cells.by_user.values))
+    strength = noise_strength(cells, goal.count_exponent) * influence
     if goal.loss.smoothing >= WIDE_ENOUGH * width and goal.regularization >= STRONG_ENOUGH * strength:
         return
     last_width = max(goal.loss.smoothing or UNSMOOTHED_WIDTH * width, NARROWEST * width)
@@ -50,7 +71,8 @@ def _phases(cells: Cells, goal: Objective) -> Iterator[Objective]:
             goal, loss=_widened(goal.loss, width), regularization=max(goal.regularization, share * strength)
         )
         if width > last_width:
-            width, share = max(width * NARROWING, last_width), share * EASING
+            width = max(width * NARROWING, last_width)
+            share *= EASING
         else:
             share *= LAST_EASING
 
