@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self, TypedDict
 
+import numpy as np
+
 from solver.kernels.arrays import Array, Doubles, Floats, Numbers, Offsets
 
 Direction = Literal["push", "sink"]
+DIRECTIONS: tuple[Direction, ...] = ("push", "sink")
 
 
 class Summary(TypedDict):
@@ -42,6 +45,21 @@ class Report:
     histograms: Offsets
     means: Doubles
     discounted: Offsets
+
+    @classmethod
+    def empty(cls, scores: Array) -> Self:
+        """Return the report of a search that found no campaign."""
+        pairs = np.empty((0, 2), np.int32)
+        return cls(
+            summaries=[],
+            levels=np.empty(0),
+            scores=scores.astype(np.float32),
+            members=pairs,
+            targets=pairs,
+            histograms=np.empty((0, 2, 0), np.int64),
+            means=np.empty((0, 2)),
+            discounted=np.empty(0, np.int64),
+        )
 
     @property
     def nbytes(self) -> int:

@@ -1,10 +1,28 @@
 """From ratings to the campaigns in them."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
-from solver.campaigns.report import Report
+import numpy as np
+
+from solver.campaigns import orders
+from solver.campaigns.cases import Case, build_cases, summarize
+from solver.campaigns.crowds import find_crowds
+from solver.campaigns.lockstep import find_lockstep
+from solver.campaigns.profiles import Profiles
+from solver.campaigns.report import DIRECTIONS, Direction, Report
+from solver.campaigns.scale import BANDS, Scale
+from solver.campaigns.seeds import seed_pairs
+from solver.campaigns.standards import SMALLEST_SITE
+from solver.campaigns.suspicion import suspicion
+from solver.campaigns.votes import Group, Votes
+from solver.campaigns.wording import counted
 from solver.data.ratings import Ratings
 from solver.kernels.arrays import Array
+from solver.kernels.threads import Pool
 from solver.objective.stage import Stage
 from solver.settings import Settings
 
@@ -18,10 +36,98 @@ class Findings(NamedTuple):
 
 
 def find_campaigns(ratings: Ratings, settings: Settings, stage: Stage) -> Findings:
-    """Search the ratings. `settings.campaigns` is discount or report."""
-    return Findings(None, None, [])
+    """Search the ratings. `settings.campaigns` is discount or report. The seed plays no part."""
+    weighed = None if ratings.weights is None or ratings.weights.all() else ratings.weights > 0
+    searched = ratings if weighed is None else ratings.select(weighed)
+    if searched.all_equal or (scale := Scale.of(searched.values)) is None:
+        return Findings(Report.empty(np.zeros(len(ratings.users))), None, [])
+    votes = Votes(searched, scale)
+    trusted = np.zeros(len(ratings.users), bool)
+    numbers = ratings.users.numbers(settings.trusted_users or ())
+    trusted[numbers[numbers >= 0]] = True
+    scores = np.where(trusted, 0, suspicion(votes) / 2)
+    cases = _search(votes, trusted, stage.pool) if votes.accounts >= SMALLEST_SITE else []
+    if not cases:
+        return Findings(Report.empty(scores), None, [])
+    # From here on, the open cells are those that no case holds.
+    votes.open[:] = True
+    votes.open[np.concatenate([case.cells for case in cases])] = False
+    report = _report(votes, cases, scores)
+    warnings = [_warning(report, int(np.count_nonzero(~votes.open)), settings)]
+    if settings.campaigns == "report":
+        return Findings(report, None, warnings)
+    discounted = np.zeros(len(ratings), bool)
+    discounted[slice(None) if weighed is None else weighed] = ~votes.open
+    return Findings(replace(report, discounted=np.flatnonzero(discounted)), discounted, warnings)
 
 
 def memory_needed(ratings: Ratings) -> int:
     """Return an upper estimate of the search's peak, in bytes beyond the ratings' own."""
-    return 0
+    per_rating = 70 + 50 * (ratings.times is not None) + 30 * (ratings.weights is not None)
+    return per_rating * len(ratings) + 300 * len(ratings.users) + 600 * len(ratings.items)
+
+
+def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
+    """Lockstep comes first, because several items tell members from passers-by better than one does."""
+    tasks: list[Callable[[], Any]] = [partial(Profiles.of, votes), partial(orders.by_time, votes)]
+    tasks += [partial(seed_pairs, votes, band) for band in BANDS]
+    profiles, time, *pairs = pool.map(lambda task: task(), tasks)
+    seeds = dict(zip(BANDS, pairs, strict=True))
+
+    def towards(direction: Direction) -> list[Group]:
+        own, bands = votes.copy(), [band for band in BANDS if band.direction == direction]
+        return [group for band in bands for group in find_lockstep(own, band, seeds[band], profiles, time)]
+
+    groups = list(chain.from_iterable(pool.map(towards, DIRECTIONS)))
+    for group in groups:
+        votes.claim(group.cells)
+    lineups = ([time] if time else []) + orders.by_profile(votes, profiles)
+    crowds = chain.from_iterable(pool.map(partial(find_crowds, votes), lineups))
+    for _, group in sorted(crowds, key=lambda crowd: (crowd.group.band.wide, -crowd.density)):
+        fresh = group.cells[votes.open[group.cells]]
+        if len(fresh) > len(group.cells) / 2:
+            votes.claim(fresh)
+            groups.append(group._replace(cells=fresh))
+    return build_cases(votes, groups, profiles, trusted)
+
+
+def _report(votes: Votes, cases: Sequence[Case], scores: Array) -> Report:
+    members = _numbered([case.members for case in cases])
+    scores[members[:, 1]] = 0.75 + scores[members[:, 1]] / 2
+    histograms, means = [], []
+    for case in cases:
+        hits = case.hits[np.argsort(votes.items[case.hits], kind="stable")]
+        by_target = np.split(hits, np.searchsorted(votes.items[hits], case.targets[1:]))
+        for item, cells in zip(case.targets[:, None], by_target, strict=True):
+            own, others = votes.ratings.values[cells], votes.ratings.values[votes.of_items(item)]
+            histograms.append([votes.scale.histogram(own), votes.scale.histogram(others)])
+            means.append([votes.scale.mean(np.append(own, others)), votes.scale.mean(others)])
+    return replace(
+        Report.empty(scores),
+        summaries=[summarize(votes, case) for case in cases],
+        levels=votes.scale.levels,
+        members=members,
+        targets=_numbered([case.targets for case in cases]),
+        histograms=np.array(histograms, np.int64),
+        means=np.array(means),
+    )
+
+
+def _numbered(lists: Sequence[Array]) -> Array:
+    """Return rows of a list's position and one of its entries."""
+    positions = np.repeat(np.arange(len(lists)), [len(each) for each in lists])
+    return np.column_stack([positions, np.concatenate(lists)]).astype(np.int32)
+
+
+def _warning(report: Report, ratings: int, settings: Settings) -> str:
+    accounts, items = (len(np.unique(rows[:, 1])) for rows in (report.members, report.targets))
+    fate = (
+        "still count, because campaigns=report"
+        if settings.campaigns == "report"
+        else "were left out of the fit"
+    )
+    return (
+        f"Found {counted(len(report.summaries), 'campaign')} by {counted(accounts, 'account')} on "
+        f"{counted(items, 'item')}; {ratings:,} of their ratings {fate}. "
+        "The model's /campaigns has the evidence."
+    )

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import uuid
 
+import numpy as np
 import psutil
 import pytest
 
@@ -22,6 +23,10 @@ def test_the_demo_shows_the_gain_and_leaves_nothing_behind(tmp_path):
     robust, squared = map(float, next(line for line in lines if line.startswith("RMSE")).split()[-2:])
     assert robust < 0.6 * squared
     assert sum(line.startswith("user") for line in lines) == 8
+    assert "Caught shill0, shill1, shill2 and 22 more:" in lines
+    targets = np.array([line.split()[1:] for line in lines if line.startswith("item")], float)
+    before, defended, undefended = targets.mean(axis=0)
+    assert abs(defended - before) < 0.06 < 0.4 < undefended - before
     assert not list(tmp_path.iterdir())
     environments = [process.info["environ"] or {} for process in psutil.process_iter(["environ"])]
     assert not any(each.get("DEMO_MARK") == mark for each in environments)

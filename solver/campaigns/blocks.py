@@ -1,0 +1,95 @@
+"""Growing a few accounts into a block: the accounts and the items on which they vote together.
+
+By chance, an account rates an item in proportion to its own size and the item's popularity, and hits it as
+often as others do, times its own generosity. A member hits each target at the block's rate, and hardly
+ever misses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solver.campaigns import standards
+from solver.campaigns.scale import Band
+from solver.campaigns.votes import Votes
+from solver.kernels.arrays import Array
+
+# A block that agrees less than this after a round is a taste, and grows no further.
+_AGREEMENT_BY_ROUND = (0.8, 0.88, 0.88, 0.88, 0.88, 0.88)
+_TARGET_AGREEMENT = 0.75
+_TARGET_CONTRAST = 0.4
+_HIGHEST_RATE = 0.9
+# The log likelihood ratio of a miss: members give one far less often than others do.
+_MISS = -2.0
+
+
+class Block(NamedTuple):
+    """`cells` are the targets' open cells, and `hits` those that are the members' hits.
+
+    `agreement` is the share of hits among the ratings whose authors would be members if they were hits. So no
+    rating has a say in whether it is counted, and choosing members by their hits does not inflate it.
+    """
+
+    members: Array
+    targets: Array
+    cells: Array
+    hits: Array
+    agreement: float
+
+
+def grow(votes: Votes, band: Band, members: Array) -> tuple[Block | None, Array]:
+    """Choose targets and members in turn. Returns the block, if one holds, and the last targets tried."""
+    block, targets = None, np.empty(0, np.intp)
+    for least_agreement in _AGREEMENT_BY_ROUND:
+        if not 2 < len(members) <= standards.LARGEST_SHARE * votes.accounts:
+            return None, targets
+        targets, hits = _choose_targets(votes, band, members)
+        if len(targets) < 2:
+            return None, targets
+        block = _choose_members(votes, band, targets, hits, len(members))
+        if np.array_equal(block.members, members) or block.agreement < least_agreement:
+            break
+        members = block.members
+    return block, targets
+
+
+def appetite(votes: Votes, band: Band, apart_from: Array | None = None) -> Array:
+    """Return, for each user, the share of an item's hits that would be theirs by chance."""
+    habits = votes.habits(band, apart_from)
+    shares: Array = votes.ratings.user_counts * (habits.hits + 2) / (habits.expected + 2) / len(votes.ratings)
+    return shares
+
+
+def _choose_targets(votes: Votes, band: Band, members: Array) -> tuple[Array, Array]:
+    """Return the items that the members hit far beyond chance and against the rest, and those hits."""
+    cells, size = votes.by_users(members), len(votes.tallies)
+    rated = np.bincount(votes.items[cells], minlength=size)
+    hits = np.bincount(votes.items[votes.hits(band, cells)], minlength=size)
+    items = np.flatnonzero((hits >= 2) & (hits >= _TARGET_AGREEMENT * rated))
+    rated, hits, tallies = rated[items], hits[items], votes.tallies[items]
+    others = (band.count(tallies) - hits + 0.5) / (tallies.sum(axis=1) - rated + 2)
+    expected = votes.ratings.user_counts[members].sum() / len(votes.ratings) * band.count(tallies)
+    chosen = standards.surprise(hits, expected, len(members)) > np.log(size)
+    chosen &= hits / rated - others >= _TARGET_CONTRAST
+    return items[chosen], hits[chosen]
+
+
+def _choose_members(votes: Votes, band: Band, targets: Array, hits: Array, count: int) -> Block:
+    """Return the block of the users with two hits or more who are likelier members than not."""
+    cells = votes.of_items(targets)
+    users, places = votes.users[cells], np.searchsorted(targets, votes.items[cells])
+    hit = band.holds(votes.zones[cells])
+    rates = np.minimum(hits / (count + 1), _HIGHEST_RATE)
+    other_hits = band.count(votes.tallies[targets]) - hits + 1
+    appetites = appetite(votes, band, cells)
+    chances = np.minimum(appetites[users] * other_hits[places], rates[places])
+    # Log likelihood ratios, each cell's taken relative to the target's being unrated.
+    unrated = np.log1p(-rates)[places] + chances
+    if_hit = np.log(rates[places] / chances) - unrated
+    actual = np.where(hit, if_hit, _MISS - unrated)
+    idle = np.minimum(np.log1p(-rates).sum() + appetites * other_hits.sum(), 0)
+    odds = idle + np.bincount(users, actual, len(idle)) - np.log(votes.accounts / count)
+    own_hits = np.bincount(users[hit], minlength=len(idle))
+    counted = (odds[users] - actual + if_hit > 0) & (own_hits[users] - hit >= 1)
+    held = counted & hit
+    return Block(np.unique(users[held]), targets, cells, cells[held], held.sum() / max(counted.sum(), 1))

@@ -1,0 +1,71 @@
+"""Ways to line up all ratings, such that a campaign's fall close together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solver.campaigns.profiles import Profiles
+from solver.campaigns.votes import Votes
+from solver.kernels.arrays import Array, Doubles
+
+BIN_BITS = 16
+_BINS = 1 << BIN_BITS
+# The times that a date can show: the years 1 to 9999.
+_EARLIEST, _LATEST = -62_135_510_400, 253_402_214_400
+# A crowd of odd accounts must be among those that gave this share of all ratings.
+_ODD_END = 0.3
+
+
+class Order(NamedTuple):
+    """`bins` has each cell's place, or −1 for none. `edges[b]` is the share of all ratings before bin b.
+
+    `trait` says what the accounts at the start have in common, and is None for the order in time.
+    """
+
+    bins: Array
+    edges: Doubles
+    trait: str | None
+
+
+def by_profile(votes: Votes, profiles: Profiles) -> list[Order]:
+    """Return the orders that put the accounts with least taste, fame and history first."""
+    return [
+        _by_user(votes, profiles.taste, "show the least taste in what they choose to rate"),
+        _by_user(votes, profiles.fame, "rate the most obscure items"),
+        _by_user(votes, profiles.history, "have the fewest ratings"),
+    ]
+
+
+def _by_user(votes: Votes, figure: Array, trait: str) -> Order:
+    sizes = votes.ratings.user_counts
+    ranks = np.unique(figure, return_inverse=True)[1]
+    reached = np.cumsum(np.bincount(ranks, sizes))[ranks] / len(votes.ratings)
+    bins = (reached * (_BINS - 1)).astype(np.int32)
+    edges = _edges(np.bincount(bins, sizes, _BINS))
+    return Order(np.repeat(np.where(reached <= _ODD_END, bins, -1), sizes), edges, trait)
+
+
+def by_time(votes: Votes) -> Order | None:
+    """Return the order in time, or None if the ratings have no times that differ."""
+    if (times := votes.ratings.times) is None:
+        return None
+    known = is_date(times)
+    dated = times[known]
+    if not len(dated):
+        return None
+    # A few placeholders, such as 1970, must not squeeze the real times into one bin.
+    first, last = np.quantile(dated, [0.001, 0.999])
+    if first == last:
+        return None
+    bins = np.full(len(times), -1, np.int32)
+    bins[known] = (dated.clip(first, last) - first) / (last - first) * (_BINS - 1)
+    return Order(bins, _edges(np.bincount(bins[known], minlength=_BINS)), None)
+
+
+def is_date(times: Doubles) -> Array:
+    """Return which times are known and can be written as a date."""
+    return (times >= _EARLIEST) & (times <= _LATEST)
+
+
+def _edges(counts: Array) -> Doubles:
+    return np.append(0, np.cumsum(counts) / counts.sum())

@@ -1,0 +1,95 @@
+"""How unlike a person's each account's choice of items is. The ratings' values play no part."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from solver.campaigns.standards import LOG_LEVEL, surprise
+from solver.campaigns.votes import Votes
+from solver.kernels.arrays import Array
+
+_RANK = 8
+_ITERATIONS = 3
+# An item with fewer ratings than this is placed mostly by the very users whom its place is to judge.
+_RELIABLE_RATINGS = 60
+_ODD_SHARE = 0.1
+_PEERS = 100
+_FEWEST_TO_JUDGE = 3
+
+
+class Profiles(NamedTuple):
+    """Three figures for each user, in each of which a made-up account is low.
+
+    taste    how much more alike its items are than if they were drawn by popularity; about 0 if they were
+    fame     the mean logarithm of its items' numbers of ratings
+    history  its number of ratings
+    """
+
+    taste: Array
+    fame: Array
+    history: Array
+
+    @classmethod
+    def of(cls, votes: Votes) -> Self:
+        """Measure every user."""
+        history, counts = votes.ratings.user_counts, np.maximum(votes.ratings.item_counts, 1)
+        fame = votes.pattern @ np.log(counts).astype(np.float32) / np.maximum(history, 1)
+        places = _item_places(votes, counts)
+        alone = votes.pattern @ np.square(places).sum(axis=1)
+        together = np.square(votes.pattern @ places).sum(axis=1)
+        # Rounding keeps the order of sums, which follows the accounts' numbers, from breaking ties.
+        return cls(((together - alone) / np.maximum(alone, 1e-9)).round(2), fame.round(3), history)
+
+    def made_up(self, members: Array) -> Array:
+        """Return the members whose items look drawn by a program, if they are too many for chance.
+
+        Those are the ones in the lowest tenth, by taste or by fame, of the accounts of about their size.
+        """
+        members = members[self.history[members] >= _FEWEST_TO_JUDGE]
+        found = np.zeros(len(members), bool)
+        for figure in (self.taste, self.fame) if len(members) else ():
+            odd = self._is_odd(figure, members)
+            if (
+                odd.mean() >= 3 * _ODD_SHARE
+                and surprise(odd.sum(), _ODD_SHARE * len(odd), len(odd)) > -LOG_LEVEL
+            ):
+                found |= odd
+        return members[found]
+
+    def _is_odd(self, figure: Array, members: Array) -> Array:
+        others = np.delete(np.arange(len(figure)), members)
+        sizes = np.sort(self.history[others])
+        classes = np.log2(self.history[members]).astype(int)
+        odd = np.zeros(len(members), bool)
+        for each in np.unique(classes):
+            # The class of sizes is widened until it holds enough peers.
+            first, last = np.searchsorted(sizes, [2**each, 2 ** (each + 1)])
+            spare = max(0, _PEERS - (last - first))
+            least, most = sizes[max(first - spare, 0)], sizes[min(last + spare, len(sizes)) - 1]
+            peers = others[(self.history[others] >= least) & (self.history[others] <= most)]
+            odd |= (classes == each) & (figure[members] < np.quantile(figure[peers], _ODD_SHARE))
+        return odd
+
+
+def _item_places(votes: Votes, counts: Array) -> Array:
+    """Return (items, rank) coordinates, close for items that the same people choose, popularity aside.
+
+    This is subspace iteration towards the pattern's correspondence analysis.
+    """
+    root = np.sqrt(counts)[:, None]
+    popularity = np.linalg.qr(np.vander(np.log(counts), 3) * root)[0]
+
+    def without_popularity(places: Array) -> Array:
+        remainder: Array = places - popularity @ (popularity.T @ (places * root)) / root
+        return remainder
+
+    per_rating = 1 / np.maximum(votes.ratings.user_counts, 1).astype(np.float32)[:, None]
+    places = np.random.default_rng(0).normal(size=(len(counts), _RANK))
+    for _ in range(_ITERATIONS):
+        basis = np.linalg.qr(without_popularity(places) * root)[0] / root
+        people = votes.pattern @ basis.astype(np.float32) * per_rating
+        places = votes.pattern.T @ people / (counts + _RELIABLE_RATINGS)[:, None]
+    places = without_popularity(places)
+    lengths = np.maximum(np.linalg.norm(places, axis=1), 1e-12)
+    places *= (np.sqrt(counts / (counts + _RELIABLE_RATINGS)) / lengths)[:, None]
+    return without_popularity(places).astype(np.float32)
