@@ -13,10 +13,12 @@ function plain(value) {
 const entries = (object) => Object.entries(object ?? {}).filter(([, value]) => value !== null);
 
 function showSettings(job) {
+  const isCarriedOver = job.settings.warm_start || job.changes?.retuned === false;
+  const chooser = isCarriedOver ? "an earlier job" : "the solver";
   const value = { title: "Value", cell: (entry) => verbatim(plain(entry[1])) };
   const source = {
     title: "Set by",
-    cell: ([name]) => ((job.settings[name] ?? null) === null ? "the solver" : "you"),
+    cell: ([name]) => ((job.settings[name] ?? null) === null ? chooser : "you"),
   };
   const settings = entries({ ...job.settings, ...job.result?.settings });
   const columns = [{ title: "Setting", cell: ([name]) => name }, value, source];
