@@ -71,6 +71,7 @@ def fit_relevance(
         earlier = None
     share = 1 - _TUNING_SHARE if tuned else 1.0
     relevance, complete = _fit(ratings, scale, choices, most, progress, share, earlier)
+    progress.advance(1.0)
     warnings = _warnings(ratings, tuned, complete)
     if tuned is None:
         return Fitted(relevance, used, None, None, warnings)
