@@ -111,9 +111,10 @@ def main() -> None:
         ratings, meter = Ratings.from_columns(*skewed(int(millions * 1e6), int(millions * 2e4))), StageMeter()
         result = fit(ratings, Settings(campaigns="off"), on_progress=meter, threads=given.threads)
         ours, as_text, theirs = (1000 * each for each in bulk_seconds(result.model, given.threads))
+        ndcg, popular_ndcg = result.quality.ndcg, result.quality.baselines.popular_ndcg
         print(
             f"| {len(ratings):,} | {len(ratings.items):,} | {meter.seconds:.1f} | {meter.cpu_seconds:.1f} "
-            f"| {meter.gigabytes:.2f} | {result.quality.ndcg:.3f} | {result.quality.baselines.popular_ndcg:.3f} "
+            f"| {meter.gigabytes:.2f} | {ndcg:.3f} | {popular_ndcg:.3f} "
             f"| {ours:.0f} | {as_text:.0f} | {theirs:.0f} | {as_text / theirs:.2f} |",
             flush=True,
         )

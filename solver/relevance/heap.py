@@ -9,8 +9,15 @@ import numpy as np
 from solver.kernels.arrays import Offsets
 from solver.kernels.compiling import inline
 
-EMPTY = 0
+_EMPTY = 0
 _LAST = 2**31 - 1
+
+
+@inline
+def clear(heap: Offsets) -> None:
+    """Free every place."""
+    for place in range(len(heap)):
+        heap[place] = _EMPTY
 
 
 @inline
@@ -27,7 +34,7 @@ def take_worst(heap: Offsets) -> tuple[int, np.float32]:
     """Remove the worst entry and return its item and score, or -1 and 0 if that place was never filled."""
     entry = heap[0]
     _replace_worst(heap, np.int64(2**63 - 1))
-    return -1 if entry == EMPTY else _LAST - (entry & _LAST), _score(entry)
+    return -1 if entry == _EMPTY else _LAST - (entry & _LAST), _score(entry)
 
 
 @inline

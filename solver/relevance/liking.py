@@ -10,6 +10,7 @@ from solver.kernels.arrays import Array, Doubles
 
 # A rating this many deviations above the mean is liked: 4 of 5 stars on most scales, but not a middling 3.
 _LIKED_FROM = 0.1
+_DISLIKED_BELOW = -1.0
 _FARTHEST = 2.0
 
 
@@ -36,10 +37,11 @@ class Scale(NamedTuple):
         with np.errstate(over="ignore"):
             return np.clip((values - self.mean) / self.deviation, -_FARTHEST, _FARTHEST)
 
-    def liked(self, values: Array) -> Array:
-        """Mark the ratings that a list should have found. Where nearly all are the highest, those are."""
+    def verdicts(self, values: Array) -> Array:
+        """Return 1 for a liked rating, -1 for a disliked one, and else 0. The top quarter is always liked."""
         standardized = self.standardized(values)
-        return standardized >= min(_LIKED_FROM, np.quantile(standardized, 0.75))
+        liked_from = min(_LIKED_FROM, np.quantile(standardized, 0.75)) if len(values) else 0
+        return np.where(standardized >= liked_from, 1, -1 * (standardized < _DISLIKED_BELOW))
 
     def slope(self, steepness: float) -> float:
         """Convert the liking curve's steepness from deviations to the ratings' unit."""

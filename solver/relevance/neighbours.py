@@ -4,7 +4,7 @@ import numpy as np
 
 from solver.kernels.arrays import Floats, Numbers, Offsets
 from solver.kernels.compiling import kernel
-from solver.relevance.heap import EMPTY, offer, take_worst
+from solver.relevance.heap import clear, offer, take_worst
 from solver.relevance.sparse import Sparse
 
 
@@ -66,7 +66,7 @@ def _find(
                 row[np.uint32(user_items[other])] += value * user_values[other]
         row[target] = 0
 
-        heap[:] = EMPTY
+        clear(heap)
         worst = np.float32(0)
         for entry in range(count if few else len(row)):
             item = np.uint32(touched[entry] if few else entry)

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from solver.kernels.arrays import LINE_FLOATS, Array, Floats, Numbers
 from solver.kernels.compiling import inline, kernel
+from solver.kernels.simd import address, at, prefetch
 from solver.relevance.neighbours import Neighbours
 from solver.relevance.sparse import Sparse, starts_of
 
@@ -26,7 +27,7 @@ MOST_SWEEPS = 30
 # Sweeps end when one moves the weights by less than this share of their sum.
 TOLERANCE = 0.02
 # An item leads to at most this many others, which bounds the cost of a list.
-MOST_LINKS = 256
+MOST_LINKS = 128
 # Neighbours are alike, so with full steps the first takes weight that it is slow to hand on.
 _STEP = np.float32(0.6)
 
@@ -118,6 +119,11 @@ def _gather(
         ranks[sources[a]] = spare - a
     for a in range(size):
         source, guess = np.uint32(sources[a]), guesses[a]
+        # In a large catalogue each source's rows come from main memory.
+        ahead = np.int64(sources[min(a + np.uint64(2), size - np.uint64(1))]) * numbers.shape[1]
+        for line in range(ahead, ahead + numbers.shape[1], LINE_FLOATS):
+            prefetch(at(address(numbers), line))
+            prefetch(at(address(cosines), line))
         for b in range(size):
             among[a, b] = min(guess, guesses[b])
         for entry in range(numbers.shape[1]):

@@ -7,11 +7,13 @@ The second factor is below 1, so only an item whose first factor beats the worst
 
 import numpy as np
 
-from solver.kernels.arrays import Doubles, Floats, Numbers, Offsets
+from solver.kernels.arrays import LINE_FLOATS, Doubles, Floats, Numbers, Offsets
 from solver.kernels.compiling import inline, kernel
-from solver.relevance.heap import EMPTY, offer, take_worst
+from solver.kernels.simd import address, at, prefetch
+from solver.relevance.heap import clear, offer, take_worst
 
 _BLOCK = 64
+_TINY = np.finfo(np.float32).tiny
 # Keeps a score within single precision, however low the prediction.
 LOWEST_LOGIT = -30.0
 
@@ -44,33 +46,40 @@ def best_items(
     Barred and seen items are left out, and places that nothing fills have item -1.
     """
     found = np.empty((last - first, n, 3))
-    chances = np.empty(len(prior) + _BLOCK, np.float32)
-    chances[len(prior) :] = -1
+    peaks = np.empty(len(prior) // _BLOCK + 1, np.float32)
+    chances = np.empty(len(peaks) * _BLOCK, np.float32)
+    for item in range(len(prior), len(chances)):
+        chances[item] = 0
     heap = np.empty(n, np.int64)
     for user in range(first, last):
         for item in range(len(prior)):
             chances[item] = prior[item]
         for cell in range(history_starts[user], history_starts[user + 1]):
             source, weight = history_items[cell], history_weights[cell]
+            following = history_items[min(cell + 2, len(history_items) - 1)]
+            for line in range(link_starts[following], link_starts[following + 1], LINE_FLOATS):
+                prefetch(at(address(link_items), line))
+                prefetch(at(address(link_weights), line))
             for link in range(np.uint64(link_starts[source]), np.uint64(link_starts[source + 1])):
                 chances[np.uint32(link_items[link])] += weight * link_weights[link]
         for item in barred:
-            chances[item] = -1
+            chances[item] = 0
         for cell in range(seen_starts[user], seen_starts[user + 1]):
-            chances[seen_items[cell]] = -1
+            chances[seen_items[cell]] = 0
 
-        heap[:] = EMPTY
         base, worst = offset + user_biases[user], np.float32(0)
-        for start in range(0, len(prior), _BLOCK):
-            # Few blocks hold a contender, and a loop with no branch finds that out many items at a time.
-            contenders = False
-            for place in range(_BLOCK):
-                contenders |= chances[np.uint64(start + place)] > worst
-            for item in range(start, start + _BLOCK * contenders):
-                if chances[item] > worst:
-                    prediction = base + _deviation(user, item, item_biases, user_factors, item_factors)
-                    liking = 1 / (1 + np.exp(-max(slope * (prediction - mean), LOWEST_LOGIT)))
-                    worst = offer(heap, np.float32(chances[item] * liking), item)
+        promising = _find_peaks(chances, peaks, heap)
+        # The most promising go first, so that few of the rest can still beat the worst kept.
+        for floor in (max(promising, _TINY), _TINY):
+            for block in range(len(peaks)):
+                if peaks[block] < max(floor, worst):
+                    continue
+                for item in range(block * _BLOCK, (block + 1) * _BLOCK):
+                    if chances[np.uint64(item)] >= max(floor, worst):
+                        prediction = base + _deviation(user, item, item_biases, user_factors, item_factors)
+                        liking = 1 / (1 + np.exp(-max(slope * (prediction - mean), LOWEST_LOGIT)))
+                        worst = offer(heap, np.float32(chances[item] * liking), item)
+                        chances[item] = 0
 
         for place in range(n - 1, -1, -1):
             item, score = take_worst(heap)
@@ -79,6 +88,23 @@ def best_items(
             found[user - first, place, 1] = score
             found[user - first, place, 2] = prediction
     return found
+
+
+@inline
+def _find_peaks(chances: Floats, peaks: Floats, heap: Offsets) -> np.float32:
+    """Set each block's highest chance, and return a chance that a heapful of items reach. Clears `heap`."""
+    clear(heap)
+    worst = np.float32(0)
+    for block in range(len(peaks)):
+        # Compared as integers, which the compiler does many at a time.
+        bits = np.int32(0)
+        for place in range(_BLOCK):
+            bits = max(bits, np.float32(chances[np.uint64(block * _BLOCK + place)]).view(np.int32))
+        peaks[block] = np.int32(bits).view(np.float32)
+        if peaks[block] > worst:
+            worst = offer(heap, peaks[block], block)
+    clear(heap)
+    return worst
 
 
 @inline

@@ -26,7 +26,7 @@ class Choices(NamedTuple):
     recency: float = 0.0
     regularization: float = 30.0
     popularity: float = 0.01
-    steepness: float = 1.3
+    steepness: float = 1.5
     emphasis: float = 0.1
 
 
@@ -35,7 +35,7 @@ CANDIDATES = {
     "recency": (0.05, 0.2, 0.8),
     "regularization": (200.0, 5.0),
     "popularity": (0.001, 0.1),
-    "steepness": (0.8, 2.5),
+    "steepness": (1.0, 2.5),
     "emphasis": (0.0, 0.3),
 }
 # For times that there is no trial to tune on.
@@ -77,7 +77,7 @@ def tune(
     links = {penalty: strongest(fitted.matrices.pop(0)) for penalty in penalties}
 
     @cache
-    def gains(choices: Choices) -> Doubles:
+    def gains(choices: Choices) -> _Gains:
         prior = prior_of(neighbours.norms, choices.popularity)
         return judge.gains(choices, links[choices.regularization], prior)
 
@@ -86,18 +86,25 @@ def tune(
         if progress.stage.expired():
             break
         rivals = [best._replace(**{name: value}) for value in values]
-        clear = [rival for rival in rivals if exceeds(gains(rival), gains(best), 1.0)]
-        best = max(clear, key=lambda rival: gains(rival).mean(), default=best)
+        clear = [rival for rival in rivals if exceeds(gains(rival).net, gains(best).net, 1.0)]
+        best = max(clear, key=lambda rival: gains(rival).net.mean(), default=best)
         progress.advance(0.3 * share / len(candidates))
     no_links = strongest(joined([], len(training.items)))
     counts = frozen(training.item_counts + 0.5, np.float32)
-    return Tuned(best, gains(best), judge.gains(Choices(steepness=0.0), no_links, counts))
+    return Tuned(best, gains(best).ndcg, judge.gains(Choices(steepness=0.0), no_links, counts).ndcg)
 
 
 def exceeds(gains: Doubles, others: Doubles, standard_errors: float) -> bool:
     """Whether the same users fare better in the first, by this many standard errors of the difference."""
     differences = gains - others
     return bool(differences.mean() > standard_errors * differences.std() / np.sqrt(len(differences)))
+
+
+class _Gains(NamedTuple):
+    """Each user's NDCG@10, and the same with a disliked hit costing what a liked one gains."""
+
+    ndcg: Doubles
+    net: Doubles
 
 
 class _Judge:
@@ -107,13 +114,15 @@ class _Judge:
         split, predictor = trial
         self._scale = scale
         self._pool = progress.stage.pool
-        liked = split.latest.select(_liked(split.latest, scale))
-        users = np.flatnonzero((liked.user_counts > 0) & (split.training.user_counts > 0))
+        held = split.latest
+        verdicts = scale.verdicts(held.values) * (1 if held.weights is None else held.weights > 0)
+        liked = held.select(verdicts > 0).user_counts
+        users = np.flatnonzero((liked > 0) & (split.training.user_counts > 0))
         generator = np.random.default_rng([progress.stage.seed, 2])
         self.users = users = np.sort(generator.permutation(users)[:MOST_USERS])
         self._histories = histories.of_users(users)
-        self._liked = _rows(liked, users)
-        self._ideal = np.cumsum(_DISCOUNTS)[np.minimum(liked.user_counts[users], _LENGTH) - 1]
+        self._verdicts = _rows(held, users, verdicts)
+        self._ideal = np.cumsum(_DISCOUNTS)[np.minimum(liked[users], _LENGTH) - 1]
         seen = _rows(split.training, users)
         if split.latest is not split.random:
             # Ratings held out for the other measure came earlier, so a list would not offer them again.
@@ -124,8 +133,8 @@ class _Judge:
         factors = predictor.user_factors[users], predictor.item_factors
         self._predictor = Predictor.of(predictor.offset, biases, factors)
 
-    def gains(self, choices: Choices, links: Sparse, prior: Floats) -> Doubles:
-        """Return each user's NDCG@10."""
+    def gains(self, choices: Choices, links: Sparse, prior: Floats) -> _Gains:
+        """Score each user's list."""
         histories = self._histories.weighted(choices.recency, choices.emphasis)
         barred = frozen([], np.int32), self._seen.starts, self._seen.columns
         curve = self._scale.mean, self._scale.slope(choices.steepness)
@@ -136,19 +145,11 @@ class _Judge:
         )
         items = np.concatenate(lists)[:, :, 0].astype(np.int64)
         rows = np.repeat(np.arange(len(items)), _LENGTH)
-        hits = self._liked[rows, items.ravel()].reshape(items.shape) * (items >= 0)
-        gains: Doubles = hits @ _DISCOUNTS / self._ideal
-        return gains
+        verdicts = self._verdicts[rows, items.ravel()].reshape(items.shape) * (items >= 0)
+        return _Gains((verdicts > 0) @ _DISCOUNTS / self._ideal, verdicts @ _DISCOUNTS / self._ideal)
 
 
-def _liked(held: Ratings, scale: Scale) -> Array:
-    if not len(held):
-        return np.zeros(0, bool)
-    liked = scale.liked(held.values)
-    return liked if held.weights is None else liked & (held.weights > 0)
-
-
-def _rows(ratings: Ratings, users: Array) -> Any:
-    """Return a SciPy matrix with a 1 for each of these users' ratings."""
-    cells = Sparse.of(ratings.starts, ratings.item_numbers, np.ones(len(ratings), np.float32))
-    return cells.matrix(len(ratings.items))[users]
+def _rows(ratings: Ratings, users: Array, values: Array | None = None) -> Any:
+    """Return a SciPy matrix of these users' ratings, with a value for each or else 1."""
+    values = np.ones(len(ratings), np.float32) if values is None else values
+    return Sparse.of(ratings.starts, ratings.item_numbers, values).matrix(len(ratings.items))[users]
