@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.kernels import loss as losses
-from solver.kernels import simd as S
 from solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
 from solver.kernels.compiling import inline, kernel
 from solver.kernels.simd import (
@@ -28,15 +27,13 @@ from solver.kernels.simd import (
     prefetch,
     scratch,
     splat,
+    square_root,
     store,
     total,
     totals,
 )
 from solver.kernels.strips import STRIP, store_some
 
-square_root = S.intrinsic(
-    lambda _, v: S._typed(S._VECTOR, (v,), lambda b, v: S._call(b, "llvm.sqrt.v8f32", S._FLOATS, v))
-)
 # Beliefs are whole blocks wide, so that every inner loop unrolls and keeps its sums in registers.
 BLOCK = 4 * LANES
 # The workspace starts with these vectors, each as wide as a belief.

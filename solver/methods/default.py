@@ -12,14 +12,22 @@ from solver.data.ratings import Ratings
 from solver.methods import penalized, variational
 from solver.methods.solved import Solved, from_solution
 from solver.methods.tuning import rules
-from solver.methods.tuning.search import MIDDLE, SHAPES, USUAL_RANK, Choice, search, shaped, tidy
+from solver.methods.tuning.search import (
+    MIDDLE,
+    SHAPES,
+    USUAL_RANK,
+    Choice,
+    search,
+    shaped,
+    tidy,
+    usual_tolerance,
+)
 from solver.model.model import Model
 from solver.objective.predictor import Predictor
 from solver.objective.trial import FEWEST_RATINGS, Split, Trial
 from solver.optimize.run import Run
 from solver.settings import Settings
 
-TOLERANCE = 1e-3
 _RUN = {"init": "random", "seed": 0, "max_iterations": 200}
 # The settings that say which model is meant, and those that were tuned for it.
 _FRAME = {"loss": "lsp", "biases": True, "standardize": True}
@@ -92,7 +100,9 @@ def plan(run: Run) -> Plan:
         trial = choice.trial
         settings = shaped(_ranked(run, settings, choice), choice.shape)
         settings = settings.filled(scales=choice.scales, deviation_factor=tidy(choice.deviation_factor))
-    return Plan(settings.filled(deviation_factor=1.0, tolerance=TOLERANCE), trial, faithful=True)
+    return Plan(
+        settings.filled(deviation_factor=1.0, tolerance=usual_tolerance(run.ratings)), trial, faithful=True
+    )
 
 
 def solve(run: Run) -> Solved:

@@ -142,7 +142,7 @@ def begin(descent: Descent, loss: Loss, rank: int, random: np.random.Generator) 
 def _iterates(run: Run, descent: Descent, config: Config, values: Iterable[float]) -> Iterator[Iterate]:
     """Pair each value with the model there, if a holdout is to be scored on it."""
     for value in values:
-        if run._pairs is None:
+        if not run.has_holdout:
             yield Iterate(_NOTHING, value)
             continue
         offset, *biases, users, items = Export(descent, descent.rank).predictor()

@@ -16,6 +16,7 @@ UNLIKE = 6.0
 FEWEST_VALUES = 10
 FEWEST_LEVELS = 25
 LINES_EXAMINED = 100
+STRAY_SHARE, STRAY_COUNT = 0.005, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Scales:
         """Measure the units robustly."""
         units = robust_units(ratings.values, centred=centred)
         if kind == "common":
+            if dissent(ratings.values) == 0 and centred:
+                units = units._replace(scale=min(units.scale, abs(units.centre) or 1.0))
             return cls.common(units)
         lines = [line_units(values, centred=centred) for values in _lines(ratings, kind)]
         centres, spreads = np.array([*lines, (units.centre, 0.0)]).T
@@ -52,6 +55,17 @@ class Scales:
             return ratings
         lines = ratings.item_numbers if self.kind == "item" else ratings.user_numbers()
         return replace(ratings, values=(ratings.values - self.centres[lines]) / self.spreads[lines])
+
+
+def dissent(values: Array) -> float:
+    """Return the share of values that differ from the median, or 0 if so few do that they are strays.
+
+    Strays among equal ratings say nothing of the ratings' scale, however large they are.
+    """
+    some = sample(values)
+    count = np.count_nonzero(some != np.median(some))
+    strays = count < STRAY_SHARE * len(some) or count <= min(STRAY_COUNT, len(some) // 10)
+    return 0.0 if strays else count / len(some)
 
 
 def line_units(values: Array, *, centred: bool) -> Units:

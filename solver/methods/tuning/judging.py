@@ -5,6 +5,7 @@ import numpy as np
 from solver.data.ratings import Ratings
 from solver.data.units import robust_size
 from solver.kernels.arrays import Doubles
+from solver.variational.scales import dissent
 
 # A rating this many deviations from the reference predictions can only add noise to a comparison.
 HOPELESS = 6.0
@@ -18,7 +19,7 @@ class Judge:
     def __init__(self, held: Ratings, reference: Doubles, units: Doubles) -> None:
         """`units` is the scale on which each rating was fitted."""
         errors = (held.values - reference) / units
-        self._usable = np.abs(errors) <= HOPELESS * robust_size(errors)
+        self._usable = np.abs(errors) <= HOPELESS * max(robust_size(errors), _step(held.values / units))
         self._weights = (np.ones(len(held)) if held.weights is None else held.weights)[self._usable] + 1e-30
         self._weights /= self._weights.sum()
         self._reference = reference[self._usable]
@@ -54,6 +55,12 @@ class Judge:
         predicted -= self._weights @ predicted
         slope = max(self._weights @ (ratings * predicted), 0) / (self._weights @ predicted**2 + 1e-300)
         return float(self._weights @ (ratings - slope * predicted) ** 2)
+
+
+def _step(values: Doubles) -> float:
+    """Where most ratings are equal, return half the way to the others, which are then no outliers."""
+    distances = np.abs(values - np.median(values))
+    return float(np.median(distances[distances > 0])) / 2 if 0 < dissent(values) < 0.5 else 0.0
 
 
 def honest_size(errors: Doubles, weights: Doubles, tail: float) -> float:

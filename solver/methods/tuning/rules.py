@@ -13,6 +13,7 @@ from solver.kernels.arrays import Array
 from solver.methods.tuning.search import THETA_FACTORS, Choice, tidy
 from solver.objective.cells import Cells
 from solver.objective.losses import Loss
+from solver.optimize.annealing import noise_strength, typical_influence
 from solver.settings import Settings
 
 # The penalty as a multiple of the noise's own strength. A fading spectrum needs one that keeps the noise
@@ -42,7 +43,9 @@ def complete(given: Settings, choice: Choice, cells: Cells) -> Settings:
     fixed = given.filled(**values).given()
     smoothing = fixed.get("smoothing") or 0.1 * noise.deviation
     loss = Loss(fixed["loss"], fixed.get("theta", 1.0), fixed.get("delta", 0.0), smoothing)
-    noise_pull = max(pull(loss, noise.errors), pull(loss, np.array([1e-3 * noise.deviation])))
+    noise_pull = max(
+        typical_influence(loss, noise.errors), typical_influence(loss, np.array([1e-3 * noise.deviation]))
+    )
     multiple = CLEAR_MULTIPLE if choice.clear else FADING_MULTIPLE
     values["regularization"] = multiple * noise_pull * noise_strength(cells, fixed["count_exponent"])
     if given.biases:
@@ -70,22 +73,3 @@ def _noise(choice: Choice, cells: Cells) -> _Noise:
     errors = sample((held.values - predictor.predict(*pairs)) / scale).clip(-1e15, 1e15)
     biases = np.append(predictor.user_biases[pairs[0]], predictor.item_biases[pairs[1]]).reshape(2, -1)
     return _Noise(choice.noise / scale, errors, float((biases / scale).var(axis=1).mean()))
-
-
-def noise_strength(cells: Cells, count_exponent: float) -> float:
-    """Estimate the top singular value of unit noise in these cells, with rows weighted as by the penalty.
-
-    A factor survives the penalty only if its singular value exceeds λ, so this is the λ that just
-    keeps noise out. For a full m × n matrix and exponent 0 it is the familiar √m + √n.
-    """
-    users, items = (
-        rows.counts[rows.counts > 0] ** (1 - count_exponent) for rows in (cells.by_user, cells.by_item)
-    )
-    return float(
-        np.sqrt(users.mean() * items.sum() / len(cells)) + np.sqrt(items.mean() * users.sum() / len(cells))
-    )
-
-
-def pull(loss: Loss, residuals: Array) -> float:
-    """Return the root mean square of the loss's derivative, which is the noise as the factors feel it."""
-    return float(np.sqrt(np.mean(np.square(loss.weight(residuals) * residuals))))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from solver.data.ratings import Ratings
 from solver.kernels.arrays import Doubles
 from solver.methods.tuning.judging import Judge, honest_size
 from solver.methods.variational import begin, relative_loss
@@ -21,7 +22,7 @@ from solver.variational.descent import Descent
 from solver.variational.export import Export
 from solver.variational.features import find_features
 from solver.variational.layout import Layout
-from solver.variational.scales import Scales, unlike_lines
+from solver.variational.scales import Scales, dissent, unlike_lines
 from solver.variational.side import FACTORS, belief_width
 
 # (smoothing, θ) in noise deviations, from nearly least squares to distrust of anything off the mode.
@@ -36,7 +37,7 @@ USUAL_RANK, HIGHEST_RANK = 30, 126
 CLEAR, LIVELY, DEAD = 0.5, 0.15, 0.05
 # Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
 WORTH_RANK = 0.01
-TOLERANCE, MOST_ITERATIONS = 2.5e-3, 10
+TRIAL_SLACK, MOST_ITERATIONS = 2.5, 10
 # A trial goes on past MOST_ITERATIONS, up to the limit, while it gains this much: its noise is still falling.
 PLUNGING, ITERATION_LIMIT = 0.015, 100
 SHARE_OF_TIME_LIMIT = 0.4
@@ -72,6 +73,14 @@ def shaped(given: Settings, shape: Doubles) -> Settings:
     return given.filled(**widths)
 
 
+def usual_tolerance(ratings: Ratings) -> float:
+    """Return the gain below which further iterations stop improving the predictions.
+
+    Each row adds to the gain as its prior settles, long after that matters. Small fits can afford to wait.
+    """
+    return tidy(1e-3 + 8e-3 * (len(ratings.users) + len(ratings.items)) / max(len(ratings), 100_000))
+
+
 def tidy(value: float) -> float:
     """Three digits, within the settings' limits: easy to read, and blind to rounding in the ratings' unit."""
     return float(f"{min(max(value, 1e-9), 1e9):.3g}")
@@ -85,6 +94,9 @@ class _Search:
         self._held = self._split.random
         self._pairs = self._held.user_numbers(), self._held.item_numbers
         self._most = min(given.rank or HIGHEST_RANK, given.effective_rank or MAX_RANK)
+        self._tolerance = TRIAL_SLACK * usual_tolerance(run.ratings)
+        self._shapes = _usable_shapes(run.ratings)
+        self._middle = min(MIDDLE, self._shapes - 1)
         self._trials = 0
         self._lowest_error = np.inf
 
@@ -131,9 +143,9 @@ class _Search:
         """Walk outwards from the middle shape while that pays. Every trial continues from `start`."""
         costs: dict[int, float] = {}
         best = start
-        for walk in (range(MIDDLE, len(SHAPES)), range(MIDDLE - 1, -1, -1)):
+        for walk in (range(self._middle, self._shapes), range(self._middle - 1, -1, -1)):
             for number in walk:
-                if self._late() or (costs and self._loss(number) == self._loss(MIDDLE)):
+                if self._late() or (costs and self._loss(number) == self._loss(self._middle)):
                     break
                 candidate = self._settled(start.descent.copy(), number)
                 costs[number] = judge.cost(candidate.predictions)
@@ -141,7 +153,7 @@ class _Search:
                     break
                 best = candidate
         if not costs:
-            return SHAPES[MIDDLE], start
+            return SHAPES[self._middle], start
         excess = np.array(list(costs.values())) / (min(costs.values()) + 1e-300) - 1
         shares = np.exp(-excess.clip(0) / INDIFFERENCE)
         return np.exp(shares @ np.log(SHAPES[list(costs)]) / shares.sum()), best
@@ -151,14 +163,14 @@ class _Search:
         layout = Layout(training, Scales.of(training, kind, centred=biases), self._run.pool)
         random = np.random.default_rng([self._given.seed or 0, 3])
         descent = Descent(layout, find_features(layout, random), rank, biases=biases)
-        for _ in begin(descent, self._loss(MIDDLE), rank, random):
+        for _ in begin(descent, self._loss(self._middle), rank, random):
             pass
-        return self._settled(descent, MIDDLE, 2 * TOLERANCE)
+        return self._settled(descent, self._middle, slack=2.0)
 
-    def _settled(self, descent: Descent, shape: int, tolerance: float = TOLERANCE) -> _Candidate:
+    def _settled(self, descent: Descent, shape: int, slack: float = 1.0) -> _Candidate:
         values = islice(descent.iterate(self._loss(shape)), ITERATION_LIMIT)
         for count, (before, after) in enumerate(pairwise(values), 1):
-            least = tolerance if count < MOST_ITERATIONS else PLUNGING
+            least = slack * self._tolerance if count < MOST_ITERATIONS else PLUNGING
             if (count > 1 and not before - after >= least * after) or self._late():
                 break
         predictions = Export(descent, descent.rank).predictor().predict(*self._pairs)
@@ -180,6 +192,16 @@ class _Search:
 
     def _late(self) -> bool:
         return self._run.has_spent(SHARE_OF_TIME_LIMIT)
+
+
+def _usable_shapes(ratings: Ratings) -> int:
+    """Return how many of SHAPES leave the noise above zero.
+
+    An outlier's pull on the noise is smoothing × θ. If all the ratings off the commonest value pull less
+    than 1 on average, the best fit is that value with no noise, which is right only if they are strays.
+    """
+    share = dissent(ratings.values) or 1.0
+    return max(int(np.count_nonzero(SHAPES.prod(axis=1) * share > 1.2)), 1)
 
 
 def _clear_rank(descent: Descent) -> int:

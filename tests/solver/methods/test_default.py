@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.datasets import Split, columns, oracle_rmse, planted, split
 from solver import FitError, Holdout, InputError, Ratings, Settings, fit
-from solver.methods.tuning import validation
+from solver.objective import trial
 from solver.objective import cells as cells_module
 
 
@@ -153,7 +153,7 @@ def test_given_settings_are_kept_and_no_stage_rises(case, settings):
 
 
 def test_a_large_upload_is_searched_on_a_sample_of_users(case, result, monkeypatch):
-    monkeypatch.setattr(validation, "SEARCHED_WHOLE", 10_000)
+    monkeypatch.setattr(trial, "TRIED_WHOLE", 10_000)
     sampled = fit(case.ratings(), holdout=case.holdout())
     assert sampled.settings != result.settings
     assert sampled.holdout.rmse < 1.02 * result.holdout.rmse
