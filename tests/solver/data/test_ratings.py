@@ -86,3 +86,58 @@ def test_a_model_and_a_holdout_survive_packing():
     assert (copy.objective, copy.settings, copy.clip) == (model.objective, model.settings, (0, 9))
     assert copy.score(copied_holdout) == model.score(holdout)
     assert copy.score(copied_holdout).count == 2
+
+
+FEW_IDS = st.sampled_from("abc")
+TIMED_ROWS = st.lists(
+    st.tuples(FEW_IDS, FEW_IDS, st.integers(1, 5), st.sampled_from([np.nan, 1, 2, 3]), st.integers(0, 3)),
+    max_size=25,
+).map(lambda rows: [*rows, ("b", "b", 3, 2, 1)])
+
+
+def merged_by_hand(group, how):
+    values, _, weights = zip(*group, strict=True)
+    latest = max(reversed(group), key=lambda row: np.nan_to_num(row[1], nan=-1))
+    mean = np.average(values, weights=weights if any(weights) else None), latest[1], np.mean(weights)
+    return {"last": group[-1], "latest": latest, "mean": mean}[how]
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=60)
+@given(TIMED_ROWS, st.sampled_from(["last", "latest", "mean"]))
+def test_times_and_weights_follow_their_ratings(rows, how):
+    groups = {}
+    for user, item, *rest in rows:
+        groups.setdefault((user, item), []).append(rest)
+    *columns, times, weights = zip(*rows, strict=True)
+    ratings = Ratings.from_columns(*columns, times=times, weights=weights, duplicates=how)
+    assert list(as_dict(ratings)) == sorted(groups)
+    expected = [merged_by_hand(groups[pair], how) for pair in sorted(groups)]
+    found = np.column_stack([ratings.values, ratings.times, ratings.weights])
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    stale = sum(group[-1][0] != merged_by_hand(group, "latest")[0] for group in groups.values())
+    assert ratings.later_dropped == (stale if how == "last" else 0)
+
+
+@pytest.mark.parametrize(
+    ("extras", "message"),
+    [
+        ({"times": [1, np.inf]}, "time in row 2"),
+        ({"times": [1]}, "2 ratings, but the times"),
+        ({"times": [np.nan] * 2, "duplicates": "latest"}, "needs the ratings' times"),
+        ({"weights": [1, -1]}, "weight in row 2"),
+        ({"weights": [np.nan, 1]}, "weight in row 1"),
+        ({"weights": [0, 1e-60]}, "Every weight is 0"),
+    ],
+)
+def test_bad_times_and_weights_are_refused(extras, message):
+    with pytest.raises(InputError, match=message):
+        Ratings.from_columns("ab", "xy", [1, 2], **extras)
+
+
+def test_a_selection_keeps_users_who_have_no_cells_left():
+    ratings = Ratings.from_columns("aabcc", "xyxxy", [1, 2, 3, 4, 5], times=[6, 7, 8, 9, 10])
+    some = ratings.select(np.array([0, 1, 0, 1, 1], bool))
+    fewer = some.select(np.array([1, 0, 0], bool))
+    assert (some.starts.tolist(), some.times.tolist()) == ([0, 1, 1, 3], [7, 9, 10])
+    assert (fewer.starts.tolist(), as_dict(fewer)) == ([0, 1, 1, 1], {("a", "y"): 2})
+    assert fewer.select(np.zeros(1, bool)).select(np.zeros(0, bool)).starts.tolist() == [0] * 4
