@@ -19,7 +19,7 @@ def warm_up_default() -> None:
 
 
 def _fit(settings: Settings) -> None:
-    users, items = np.divmod(np.arange(900), 30)
+    users, items = np.divmod(np.arange(1440), 12)
     values = np.round(2 * np.sin(users) * np.cos(items) + np.sin(users * items))
     kept = (users + items) % 3 > 0
     ratings = Ratings.from_columns(users[kept], items[kept], values[kept])

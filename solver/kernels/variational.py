@@ -56,7 +56,7 @@ class Observed(NamedTuple):
 
 
 class Beliefs(NamedTuple):
-    """`moments` is (rows, 2, width): means, then variances. `precisions` is each row's factor on 1 / noise²."""
+    """`moments` is (rows, 2, width): means, then variances. `precisions` are factors on 1 / noise²."""
 
     moments: Floats
     precisions: Floats
@@ -65,8 +65,8 @@ class Beliefs(NamedTuple):
 class Step(NamedTuple):
     """`free` is 1 for a factor to refit and 0 for one to hold. `blend` scales the new variances.
 
-    Every weight is multiplied by `evidence`, and `floor` is added to each squared error. The change is multiplied by `stretch`, which lowers the bound
-    for any value between 0 and 2.
+    Every weight is multiplied by `evidence`, and `floor` is added to each squared error. The change is
+    multiplied by `stretch`, which lowers the bound for any value between 0 and 2.
     """
 
     prior_precisions: Floats

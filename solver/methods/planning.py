@@ -7,18 +7,25 @@ from solver.kernels.arrays import LANES
 from solver.methods import default
 from solver.methods.papers import factorization, projection, schatten
 from solver.methods.registry import method_for
+from solver.methods.tuning.search import HIGHEST_RANK, USUAL_RANK
 from solver.relevance import fitting as relevance
 from solver.settings import MAX_RANK, Settings
 from solver.settings.campaigns import CampaignSettings
 from solver.settings.relevance import RelevanceSettings
+from solver.variational.features import PATTERN_VECTORS
+from solver.variational.side import belief_width
 
-_BASE_BYTES = 300 * 2**20
+BASE_BYTES = 300 * 2**20
 _BYTES_PER_RATING = 56
 _INNER_BYTES_PER_RATING = 72
 # Beyond it, squares of ratings leave the range of float32.
 _RAW_RANGE = 1e12
 _BYTES_PER_ID = 300
 _FACTOR_COPIES = 6
+# Three trials are alive at once, each with two sets of means and variances, and one is being exported.
+_BELIEF_COPIES = 17
+# Times and weights are held as submitted, after campaigns are discounted, and in the trial's split.
+_EXTRA_COPIES = 3
 
 
 def review(settings: Settings, ratings: Ratings, *, warm_start: bool = False) -> list[str]:
@@ -91,11 +98,25 @@ def highest_rank(ratings: Ratings) -> int:
 
 def estimate_memory(settings: Settings, ratings: Ratings) -> int:
     """Return an upper estimate of a worker's peak memory for this fit, in bytes."""
-    width = min(settings.rank or 64, highest_rank(ratings)) + LANES
     ids = len(ratings.users) + len(ratings.items)
-    shared = _BYTES_PER_RATING * len(ratings) + ids * (_BYTES_PER_ID + 4 * width * _FACTOR_COPIES)
-    others = campaigns.memory_needed(ratings), relevance.memory_needed(ratings, settings)
-    return _BASE_BYTES + shared + _method_memory(settings, ratings) + max(others)
+    extras = sum(column.itemsize for column in (ratings.times, ratings.weights) if column is not None)
+    per_rating = _BYTES_PER_RATING + _EXTRA_COPIES * extras
+    shared = per_rating * len(ratings) + ids * (_BYTES_PER_ID + _belief_bytes(settings, ratings))
+    by_default = settings.method in (None, "rmfnl")
+    searches = (settings.campaigns or ("discount" if by_default else "off")) != "off"
+    lists = by_default if settings.relevance is None else settings.relevance
+    stages = searches * campaigns.memory_needed(ratings), lists * relevance.memory_needed(ratings, settings)
+    return BASE_BYTES + shared + _method_memory(settings, ratings) + max(stages)
+
+
+def _belief_bytes(settings: Settings, ratings: Ratings) -> int:
+    """What each user and item takes in factors."""
+    if settings.method not in (None, "rmfnl") or default.fixes_penalties(settings):
+        return 4 * _FACTOR_COPIES * (min(settings.rank or 64, highest_rank(ratings)) + LANES)
+    # The search only doubles the rank for rows that have the ratings to support it.
+    supported = len(ratings) // (len(ratings.users) + len(ratings.items))
+    rank = settings.rank or min(max(2 * supported, USUAL_RANK), HIGHEST_RANK)
+    return 4 * (_BELIEF_COPIES * belief_width(rank) + 2 * PATTERN_VECTORS)
 
 
 def _method_memory(settings: Settings, ratings: Ratings) -> int:

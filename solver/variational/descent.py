@@ -80,10 +80,7 @@ class Descent:
 
     def strengths(self) -> Doubles:
         """Return the size of each factor's part in a prediction, in noise deviations."""
-        users, items = (
-            self._centred(side).var(axis=0) if self.biases else np.square(self._centred(side)).mean(axis=0)
-            for side in (self.users, self.items)
-        )
+        users, items = (np.square(self._centred(side)).mean(axis=0) for side in (self.users, self.items))
         strengths: Doubles = np.sqrt(users * items.astype(np.float64)) / self.noise
         return strengths
 

@@ -19,13 +19,15 @@ ROUNDS = 3
 DAMPING = -0.375
 # Features are weighted by their singular value to this power, which trusts the leading ones most.
 EMPHASIS = 0.5
+# The pattern is ignored below the first of these multiples of noise, and relied on fully from the second.
+STANDING_OUT = (1.0, 1.2)
 COMMONEST_TAGS = 48
 # The root mean square of the standardised log count and of its square, where the pattern's is 1.
 COUNT_SIZES = (0.5, 0.25)
 
 
 class PriorMap(NamedTuple):
-    """A prior mean for any set of n partners: Σ their `loadings` / √n + (1, log n, log² n) · `count_terms`."""
+    """The prior mean given n partners: Σ their `loadings` / √n + (1, log n, log² n) · `count_terms`."""
 
     loadings: Floats
     count_terms: Doubles
@@ -46,8 +48,10 @@ class Features:
     basis: Floats
 
     @classmethod
-    def of(cls, axis: Axis, basis: Floats, sums: Floats, tags: Floats | None = None) -> Self:
-        """`sums` is the pattern times `basis`."""
+    def of(
+        cls, axis: Axis, basis: Floats, sums: Floats, structure: float, tags: Floats | None = None
+    ) -> Self:
+        """`sums` is the pattern times `basis`, and `structure` is how far to rely on it, from 0 to 1."""
         counts = np.maximum(axis.masses, 1)
         logs = np.log(counts)[:, None]
         groups = [np.hstack([logs, logs**2]), sums / np.sqrt(counts)[:, None]]
@@ -56,6 +60,7 @@ class Features:
         raw -= means.astype(np.float32)
         gram = (raw.T @ raw).astype(np.float64) / len(raw)
         mix = _mix(gram, means, basis.shape[1])
+        mix[2 : 2 + basis.shape[1]] *= structure
         strengths, vectors = np.linalg.eigh(mix.T @ gram @ mix)
         turn = mix @ vectors
         matrix = np.ones((len(raw), 1 + len(turn)), np.float32)
@@ -86,11 +91,26 @@ def find_features(layout: Layout, random: np.random.Generator) -> tuple[Features
         sums = axes[side].rows.multiply(entries[side], basis, layout.pool)
         latest[side] = basis, sums
         vectors = sums * damping[side]
+    structure = _structure(vectors, axes)
     tags = _tag_features(layout.ratings.item_table, layout.items)
     users, items = layout.pool.map(
-        lambda side: Features.of(axes[side], *latest[side], tags if side else None), (0, 1)
+        lambda side: Features.of(axes[side], *latest[side], structure, tags if side else None), (0, 1)
     )
     return users, items
+
+
+def _structure(vectors: Floats, axes: tuple[Axis, Axis]) -> float:
+    """Tell how far the pattern's second singular value stands out from those of a random pattern.
+
+    The first only reflects the counts. Features of a random pattern would just let the priors fit noise.
+    """
+    second = np.sqrt(np.linalg.eigvalsh((vectors.T @ vectors).astype(np.float64))[-2].clip(0))
+    users, items = (np.maximum(axis.masses, 1).astype(np.float64) ** (1 + 2 * DAMPING) for axis in axes)
+    cells = len(axes[0].rows.values)
+    emptiness = max(1 - cells / (len(users) * len(items)), 1e-3)
+    # For a full m × n matrix of unit noise, this is the familiar √m + √n.
+    noise = np.sqrt(users.mean() * items.sum()) + np.sqrt(items.mean() * users.sum())
+    return float(np.interp(second / (noise * np.sqrt(emptiness / cells)), STANDING_OUT, (0, 1)))
 
 
 def _orthonormal(vectors: Floats) -> Array:

@@ -1,4 +1,4 @@
-"""The ratings as the variational kernel reads them: standardised, and without users or items that have none."""
+"""The ratings as the variational kernel reads them: standardised, and with no empty user or item."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -37,6 +37,8 @@ USUAL_RANK, HIGHEST_RANK = 30, 126
 CLEAR, LIVELY, DEAD = 0.5, 0.15, 0.05
 # Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
 WORTH_RANK = 0.01
+# Scales measured line by line are noisy, so they must lower the typical error by this share.
+WORTH_SCALES = 0.15
 TRIAL_SLACK, MOST_ITERATIONS = 2.5, 10
 # A trial goes on past MOST_ITERATIONS, up to the limit, while it gains this much: its noise is still falling.
 PLUNGING, ITERATION_LIMIT = 0.015, 100
@@ -44,7 +46,7 @@ SHARE_OF_TIME_LIMIT = 0.4
 
 
 class Choice(NamedTuple):
-    """`clear` says that the data have `rank` strong factors and no others. `noise` is in the ratings' units."""
+    """`clear` says that there are `rank` strong factors and no more. `noise` is in the ratings' units."""
 
     shape: Doubles
     rank: int
@@ -127,13 +129,16 @@ class _Search:
         costs = [
             np.log(np.abs(self._held.values - each.predictions) + floor).mean() for each in (common, own)
         ]
-        return own if costs[1] < costs[0] - WORTH_RANK else common
+        return own if costs[1] < costs[0] - WORTH_SCALES else common
 
     def _choose_rank(self, best: _Candidate, judge: Judge) -> _Candidate:
         """Double the factors for as long as the weakest is lively, and that pays."""
-        while best.descent.rank < self._most and best.descent.strengths().min() > LIVELY and not self._late():
+        layout = best.descent.layout
+        # More factors than ratings for an average row could not be told apart.
+        most = min(self._most, len(layout.ratings) // (len(layout.users.rows) + len(layout.items.rows)))
+        while best.descent.rank < most and best.descent.strengths().min() > LIVELY and not self._late():
             rank = min(belief_width(2 * best.descent.rank) - FACTORS, self._most)
-            wider = self._fresh(best.descent.layout.scales.kind, rank)
+            wider = self._fresh(layout.scales.kind, rank)
             if judge.cost(wider.predictions) > (1 - WORTH_RANK) * judge.cost(best.predictions):
                 break
             best = wider

@@ -1,6 +1,7 @@
 """The default method, from outside, on matrices whose answer is known."""
 
-from itertools import groupby, pairwise
+from dataclasses import replace
+from itertools import groupby, pairwise, product
 
 import numpy as np
 import pytest
@@ -10,17 +11,11 @@ from hypothesis import strategies as st
 
 from benchmarks.datasets import Split, columns, oracle_rmse, planted, split
 from solver import FitError, Holdout, InputError, Ratings, Settings, fit
-from solver.objective import trial
 from solver.objective import cells as cells_module
+from solver.objective import trial
+from tests.solver.ratings import stars
 
-
-def stars(seed=0, users=500, items=200, count=30_000):
-    """Whole stars from biases, a fading spectrum and noise."""
-    random = np.random.default_rng(seed)
-    taste = random.normal(size=(users, 12)) * 0.5 / np.arange(1, 13) @ random.normal(size=(12, items))
-    matrix = 3.5 + taste + random.normal(0, 0.4, (users, 1)) + random.normal(0, 0.4, items)
-    cells = np.divmod(random.permutation(matrix.size)[:count], items)
-    return np.c_[*cells, (matrix[cells] + random.normal(0, 0.6, count)).round().clip(1, 5)]
+PENALTIES = ("smoothing", "theta", "regularization", "bias_regularization", "count_exponent")
 
 
 def predictions(result, case):
@@ -28,11 +23,13 @@ def predictions(result, case):
 
 
 def error(case, **settings):
-    return case.rmse(predictions(fit(case.ratings(), Settings(**settings)), case))
+    return case.rmse(predictions(fit(case.ratings(), Settings(relevance=False, **settings)), case))
 
 
 def best_squared_loss(case):
-    return min(error(case, loss="l2", rank=16, regularization=0.2 * 1.4**n) for n in range(7))
+    fixed = {"loss": "l2", "rank": 16, "campaigns": "off"}
+    grid = product(0.2 * 1.4 ** np.arange(7), (2, 8))
+    return min(error(case, regularization=a, bias_regularization=b, **fixed) for a, b in grid)
 
 
 @pytest.fixture(scope="module")
@@ -131,6 +128,8 @@ def test_the_number_of_threads_changes_nothing(case, monkeypatch):
     [
         *({"loss": loss} for loss in ("geman", "laplace", "mcp", "scad", "l1", "l2")),
         {"smoothing": 0},
+        {"theta": 2},
+        {"restarts": 2},
         {"biases": False},
         {"standardize": False},
         {"inner_solver": "apg"},
@@ -143,6 +142,7 @@ def test_the_number_of_threads_changes_nothing(case, monkeypatch):
 def test_given_settings_are_kept_and_no_stage_rises(case, settings):
     found = fit(case.ratings(), Settings(**settings), holdout=case.holdout())
     assert found.settings.given().items() >= settings.items()
+    assert not found.warnings  # A rise, which the trace leaves out, would be among them.
     stages = [(stage, list(points)) for stage, points in groupby(found.trace, lambda point: point.stage)]
     assert stages[-1][0] == "fit"
     assert len(dict(stages)) == len(stages)
@@ -163,8 +163,10 @@ def test_a_warm_start_matches_by_id_and_welcomes_new_ids(case, result):
     older = case.train[(case.train[:, 0] >= 15) & (case.train[:, 1] >= 4)]
     earlier = fit(Ratings.from_columns(*columns(older)))
     warm = fit(case.ratings(), warm_start=earlier.model, holdout=case.holdout())
-    assert {point.stage for point in warm.trace} == {"start", "fit"}
-    assert warm.trace[0].holdout_rmse < 1.02 * result.holdout.rmse
+    assert {point.stage for point in warm.trace} == {"relevance", "fit"}
+    assert (
+        next(point for point in warm.trace if point.stage == "fit").holdout_rmse < 1.02 * result.holdout.rmse
+    )
     assert len(warm.trace) < len(fit(case.ratings(), earlier.settings).trace)
     assert warm.holdout.rmse < 1.01 * result.holdout.rmse
 
@@ -258,3 +260,27 @@ def test_unknown_ids_get_the_offset_and_the_known_bias(result):
 def test_other_input_is_pointed_to_the_constructors():
     with pytest.raises(InputError, match="from_columns"):
         fit([[1, 1, 1]])
+
+
+def test_a_penalty_selects_the_penalised_objective(case, result):
+    changed = Settings(**result.settings.given() | {"regularization": 0.5})
+    found = fit(case.ratings(), changed)
+    assert found.model.objective.regularization == 0.5
+    assert found.model.deviation(0, 0) is found.quality is found.settings.relative_theta is None
+    assert "ignores relative_smoothing" in found.warnings[0]
+
+
+def test_a_tiny_export_does_not_lower_the_rank_of_later_warm_starts(case):
+    first = fit(case.ratings(), Settings(clip=(1, 5)))
+    tiny = fit(Ratings.from_columns([0, 1, 2], [0, 1, 2], [1, 2, 3]), warm_start=first.model)
+    again = fit(case.ratings(), warm_start=tiny.model)
+    assert (tiny.model.rank, again.model.rank, again.model.clip) == (3, first.model.rank, (1, 5))
+    assert case.rmse(predictions(again, case)) < 1.005 * case.rmse(predictions(first, case))
+
+
+def test_a_model_that_lacks_newer_settings_warm_starts_with_its_own_objective(case):
+    old = fit(case.ratings(), Settings(count_exponent=0.6)).model
+    known = old.settings.model_dump(include={"method", "loss", "rank", "biases", "standardize", *PENALTIES})
+    warm = fit(case.ratings(), warm_start=replace(old, settings=Settings(**known), relevance=None))
+    assert warm.model.objective == old.objective
+    assert warm.settings.campaigns == "report"

@@ -1,0 +1,87 @@
+"""The search's rules, one at a time, and the memory estimate."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from benchmarks.datasets import columns, split
+from solver import Ratings, Settings, fit
+from solver.methods import planning
+from solver.methods.tuning.judging import Judge, honest_size
+from solver.objective.trial import Split
+from tests.solver.ratings import stars
+
+RANDOM = np.random.default_rng(0)
+TRUTH = RANDOM.normal(size=20_000)
+NOISE = RANDOM.normal(size=(2, 20_000))
+
+
+def judge(values):
+    held = Ratings.from_columns(np.arange(len(values)), np.zeros(len(values), int), values)
+    return Judge(held, TRUTH + 0.3 * NOISE[1], np.ones(len(values)))
+
+
+def test_the_judge_prefers_what_was_learnt_to_what_was_misled():
+    damaged = np.where(np.arange(len(TRUTH)) % 4, TRUTH + 0.5 * NOISE[0], -2.5 * np.sign(TRUTH))
+    misled = np.polyval(np.polyfit(TRUTH + 0.3 * NOISE[1], damaged, 1), TRUTH + 0.3 * NOISE[1])
+    assert np.mean((misled - damaged) ** 2) < np.mean((TRUTH - damaged) ** 2)
+    assert judge(damaged).cost(TRUTH) < judge(damaged).cost(misled)
+
+
+def test_a_hopeless_rating_has_no_say():
+    values = TRUTH + 0.5 * NOISE[0]
+    values[0] = 1e9
+    chasing = np.append(1e8, TRUTH[1:])
+    assert judge(values).cost(chasing) == judge(values).cost(TRUTH)
+
+
+@pytest.mark.parametrize(("share", "tail"), [(0, 56), (0, 2.25), (0.02, 12), (0.2, 3.3)])
+def test_the_honest_size_is_that_of_the_honest_errors(share, tail):
+    errors = np.where(np.arange(len(TRUTH)) < share * len(TRUTH), 14, 2 * NOISE[0])
+    assert honest_size(errors, np.ones(len(errors)), tail) == pytest.approx(2, rel=0.03)
+
+
+def test_the_loss_hardens_with_the_damage():
+    settings = Settings(relevance=False, campaigns="off")
+    fits = (fit(split(stars(), damage).ratings(), settings) for damage in ("clean", "flipped"))
+    clean, flipped = (each.settings.relative_smoothing for each in fits)
+    assert flipped < 1.9 < 2.3 < clean
+
+
+def test_a_split_shares_no_cell_and_holds_out_the_latest_for_lists():
+    users, items, values = columns(stars())
+    ratings = Ratings.from_columns(users, items, values, times=items)
+    parts = Split.of(ratings, seed=0)
+    training, random, latest = (
+        set(zip(part.user_numbers().tolist(), part.item_numbers.tolist(), strict=True))
+        for part in (parts.training, parts.random, parts.latest)
+    )
+    assert len(training) + len(random | latest) == len(training | random | latest) == len(ratings)
+    assert 0.09 < len(random) / len(ratings) <= 0.1
+    first_late = {user: item for user, item in sorted(latest, reverse=True)}
+    assert first_late
+    assert all(item < first_late.get(user, np.inf) for user, item in training)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"smoothing": 0}, {"method": "rmf-mm", "max_iterations": 2}], ids=str
+)
+@pytest.mark.parametrize(("users", "items"), [(1500, 300), (15_000, 3000)])
+def test_the_memory_estimate_bounds_a_fits_arrays(settings, users, items):
+    random = np.random.default_rng(0)
+    cells = (
+        random.integers(0, users, 80_000),
+        random.integers(0, items, 80_000),
+        random.integers(1, 6, 80_000),
+    )
+    settings = Settings(**{"max_iterations": 2} | settings)
+    fit(Ratings.from_columns(*(column[:500] for column in cells)), settings)  # Loads the kernels.
+    tracemalloc.start()
+    try:
+        ratings = Ratings.from_columns(*cells)
+        fit(ratings, settings, threads=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < planning.estimate_memory(settings, ratings) - planning.BASE_BYTES < 8 * peak
