@@ -52,10 +52,10 @@ services:
 
   redis:
     image: redis:7.4-bookworm
-    command: [redis-server, --appendonly, "yes", --dir, /data]
+    # Workers rebuild the queue from storage, and a damaged file of Redis's own would keep it from starting.
+    command: [redis-server, --appendonly, "no", --save, "", --dir, /data]
     restart: unless-stopped
-    volumes:
-      - queue:/data
+    tmpfs: [/data]
     healthcheck:
       test: [CMD, redis-cli, ping]
       interval: 5s
@@ -63,4 +63,3 @@ services:
 
 volumes:
   data:
-  queue:

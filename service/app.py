@@ -1,7 +1,6 @@
 """Putting the API together, and running it."""
 
 import asyncio
-import gc
 import resource
 import socket
 import sys
@@ -18,12 +17,12 @@ from starlette.middleware import Middleware
 from service import dashboard
 from service.backend import Backend
 from service.config import ServiceConfig
-from service.reading import upload
+from service.readiness import Readiness
 from service.routes import campaigns, jobs, names, operations, predictions, rankings, results
 from service.schema import openapi
+from service.serving import kernels
 from service.web import access, metrics, refusals
 from service.web.connection import Connection
-from solver.queries import warm_up_queries
 
 # Routes are tried in this order, so the busiest come first.
 _ROUTERS = (predictions, rankings, jobs, results, campaigns, names, operations, dashboard)
@@ -32,7 +31,8 @@ _GRACE_SECONDS = 4
 
 def create_app(config: ServiceConfig) -> FastAPI:
     backend = Backend(config)
-    registry = metrics.new_registry(backend)
+    readiness = Readiness(backend.jobs)
+    registry = metrics.new_registry(backend, readiness)
     app = FastAPI(
         title="rmfnl",
         version=version("rmfnl"),
@@ -47,7 +47,9 @@ def create_app(config: ServiceConfig) -> FastAPI:
         redoc_url=None,
         telemetry={"tracing": False, "metrics": False, "logs": False},
     )
-    app.state.backend, app.state.registry = backend, registry
+    app.state.backend = backend
+    app.state.readiness = readiness
+    app.state.registry = registry
     refusals.install(app)
     openapi.complete(app)
     return app
@@ -61,6 +63,10 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
 
 
 class _Server(uvicorn.Server):
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        kernels.load_in_background()
+
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         cast(FastAPI, self.config.app).state.backend.waiting.closing = True
         await super().shutdown(sockets)
@@ -84,11 +90,6 @@ def run(config: ServiceConfig) -> None:
     # The usual 1,024 open files are fewer than the connections that the limits admit.
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    # Before listening, so that the event loop never waits for the compiler.
-    warm_up_queries()
-    upload.warm_up()
     # The event loop gives up the GIL at every socket call, and would wait 5 ms for a busy thread each time.
     sys.setswitchinterval(0.0005)
-    # Else each full collection walks all that the imports made, and stalls every request meanwhile.
-    gc.freeze()
     _Server(options).run()

@@ -70,7 +70,7 @@ class Stack:
         self.port, self._redis_port = str(free_port()), str(free_port())
 
     def _local(self, name, text):
-        volume = self._directory / SERVICES[name]["volumes"][0].partition(":")[0]
+        volume = self._directory / SERVICES[name].get("volumes", [name])[0].partition(":")[0]
         volume.mkdir(exist_ok=True)
         text = with_defaults(text).replace("8000", self.port).replace("/data", str(volume))
         return text.replace("redis:6379", f"127.0.0.1:{self._redis_port}").replace("0.0.0.0", "127.0.0.1")

@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from redis import Redis, RedisError
+from redis import Redis, RedisError, exceptions
 from redis.backoff import NoBackoff
+from redis.connection import AbstractConnection
 from redis.retry import Retry
 from rq import Queue, Worker
 from rq.serializers import JSONSerializer
@@ -16,14 +17,13 @@ from worker.config import Config
 from worker.errors import StartupError, Unavailable
 from worker.records import Job, TracePoint
 
-LEASE_SECONDS = 6
-RENEWAL_SECONDS = 0.5
 DURATION_BOUNDS = (0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000, float("inf"))
 _DAY = 86_400
+_RENEWALS_PER_LEASE = 12
 
 _TAKE = """
 if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2])
+redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
 return 1
 """
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
@@ -43,20 +43,44 @@ class Statistics:
     running: int
     workers: int
     outcomes: dict[str, int]
+    promotions: dict[str, int]
     duration_buckets: list[tuple[float, int]]  # Upper bound in seconds, and the cumulative count.
     duration_sum: float
 
 
+class _LeavesReplicas(AbstractConnection):
+    """A failover moves the address to a new primary, but leaves open sockets on the old one."""
+
+    def read_response(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().read_response(*arguments, **options)  # type: ignore[safe-super]
+        except exceptions.ResponseError as error:
+            # Before Redis 7, a script's errors lose their class.
+            is_read_only = isinstance(error, exceptions.ReadOnlyError) or "-READONLY" in str(error)
+            if not (is_read_only or isinstance(error, exceptions.MasterDownError)):
+                raise
+            self.disconnect()
+            raise exceptions.ConnectionError(str(error)) from error
+
+
 def connect(config: Config) -> Redis:
-    """A client that gives up quickly: one retry replaces a connection that a restart has broken."""
+    """A client that gives up quickly: one retry replaces a connection broken by a restart or a failover."""
     if config.redis_url is None:
         raise StartupError("No Redis server is configured: pass --redis-url or set RMFNL_REDIS_URL.")
     try:
-        return Redis.from_url(
+        client = Redis.from_url(
             config.redis_url, socket_connect_timeout=0.5, socket_timeout=0.5, retry=Retry(NoBackoff(), 1)
         )
     except ValueError as error:
         raise StartupError("The Redis URL is malformed.") from error
+    pool = client.connection_pool
+    transport = pool.connection_class  # TCP, TLS or a unix socket.
+    pool.connection_class = type(transport.__name__, (_LeavesReplicas, transport), {})
+    return client
+
+
+def describe(error: RedisError) -> str:
+    return f"{type(error).__name__}: {str(error).rstrip('.')}"
 
 
 @contextmanager
@@ -64,7 +88,7 @@ def redis_errors() -> Iterator[None]:
     try:
         yield
     except RedisError as error:
-        raise Unavailable(f"Redis cannot be used ({type(error).__name__}).") from error
+        raise Unavailable(f"Redis cannot be used ({describe(error)}).") from error
 
 
 def job_id_of(delivery_id: str) -> str:
@@ -82,13 +106,24 @@ def _trace(job: Job) -> str:
 class Broker:
     """Every method raises `Unavailable` when Redis is down."""
 
-    def __init__(self, connection: Redis) -> None:
+    def __init__(self, connection: Redis, lease_seconds: float | None = None) -> None:
+        self.lease_seconds = lease_seconds or Config().lease_seconds
+        self.renewal_seconds = self.lease_seconds / _RENEWALS_PER_LEASE
+        self._lease_milliseconds = round(1000 * self.lease_seconds)
         self._redis: Any = connection  # Its annotations describe the blocking and async clients at once.
         self.queue = Queue("rmfnl", connection=connection, serializer=JSONSerializer)
 
     @redis_errors()
     def ping(self) -> None:
-        self._redis.ping()
+        """Do on spare keys what a job needs. A replica, a full server and a limited user all answer PING."""
+        lease, queue, record = _lease("probe"), "rq:probe:queue", "rq:probe:record"
+        with self._redis.pipeline() as pipeline:
+            pipeline.eval(_TAKE, 1, lease, "probe", self._lease_milliseconds)
+            pipeline.hset(record, "status", "queued")
+            pipeline.rpush(queue, "probe")
+            pipeline.blmove(queue, queue, 1)
+            pipeline.delete(lease, queue, record)
+            pipeline.execute()
 
     @redis_errors()
     def enqueue(self, job_id: str, *, at_front: bool = False) -> None:
@@ -119,18 +154,18 @@ class Broker:
             for job_id in job_ids:
                 pipeline.pttl(_lease(job_id))
             remaining: list[float] = [milliseconds / 1000 for milliseconds in pipeline.execute()]
-        overdue = LEASE_SECONDS - 1.5 * RENEWAL_SECONDS
+        overdue = self.lease_seconds - 1.5 * self.renewal_seconds
         return max((seconds + 0.01 for seconds in remaining if 0 < seconds < overdue), default=0)
 
     @redis_errors()
     def take_lease(self, job_id: str, owner: str) -> bool:
         """Take the lease unless another worker has it."""
-        return bool(self._redis.eval(_TAKE, 1, _lease(job_id), owner, LEASE_SECONDS))
+        return bool(self._redis.eval(_TAKE, 1, _lease(job_id), owner, self._lease_milliseconds))
 
     @redis_errors()
     def renew_lease(self, job_id: str, owner: str) -> None:
         """For the worker whose attempt is the current one in storage: it outranks whoever has the lease."""
-        self._redis.set(_lease(job_id), owner, ex=LEASE_SECONDS)
+        self._redis.set(_lease(job_id), owner, px=self._lease_milliseconds)
 
     @redis_errors()
     def release_lease(self, job_id: str, owner: str) -> None:
@@ -151,6 +186,8 @@ class Broker:
     def count_outcome(self, job: Job) -> None:
         with self._redis.pipeline() as pipeline:
             pipeline.hincrby("rmfnl:counts", job.status)
+            if job.promotion:
+                pipeline.hincrby("rmfnl:counts", "promoted" if job.promotion.promoted else "refused")
             if job.started_at and job.finished_at:
                 seconds = max(0, (job.finished_at - job.started_at).total_seconds())
                 pipeline.hincrby("rmfnl:counts", str(next(top for top in DURATION_BOUNDS if seconds <= top)))
@@ -169,6 +206,7 @@ class Broker:
             running=running,
             workers=len(self.worker_hosts()),
             outcomes={status: int(counts.get(status, 0)) for status in ("succeeded", "failed", "canceled")},
+            promotions={outcome: int(counts.get(outcome, 0)) for outcome in ("promoted", "refused")},
             duration_buckets=[(top, sum(within[: n + 1])) for n, top in enumerate(DURATION_BOUNDS)],
             duration_sum=counts.get("seconds", 0.0),
         )

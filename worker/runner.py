@@ -8,8 +8,10 @@ import gc
 import logging
 import os
 import signal
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import rq
@@ -21,8 +23,8 @@ from rq.serializers import JSONSerializer
 from rq.worker import WorkerStatus
 
 from solver import RmfnlError
-from solver.warmup import warm_up
-from worker.broker import RENEWAL_SECONDS, Broker, connect, job_id_of
+from worker.broker import Broker, connect, describe, job_id_of
+from worker.compiler import FitKernels
 from worker.config import Config
 from worker.errors import Unavailable
 from worker.horse import thread_count
@@ -33,8 +35,9 @@ from worker.upkeep import Upkeep
 
 log = logging.getLogger(__name__)
 
-_OWNER_GRACE_SECONDS = 2
-_PRESUMED_DEAD_SECONDS = 15
+_RENEWALS_OF_GRACE = 4
+_LONGEST_PAUSE_SECONDS = 0.5
+_PRESUMED_DEAD_SECONDS = 15  # Only for the count of live workers. Leases decide who has a job.
 
 
 def run_worker(config: Config) -> None:
@@ -43,13 +46,12 @@ def run_worker(config: Config) -> None:
         signal.signal(number, lambda *_: os._exit(0))
     jobs = Jobs(config)
     jobs.prepare()
-    log.info("Loading the kernels; the first start compiles them")
-    warm_up()
+    kernels = FitKernels()
     gc.freeze()  # Else each work-horse's first collection would copy the parent's heap.
     # If this worker replaces a dead one, that one's job goes before any other, which might take hours.
     with suppress(Unavailable):
         time.sleep(jobs.broker.seconds_until_lapse(jobs.ledger.pending_ids()))
-    FitWorker(jobs).work_through_outages()
+    FitWorker(jobs, kernels).work_through_outages()
     log.info("Worker stopped")
 
 
@@ -59,10 +61,12 @@ def _crash_reason(code: int) -> str:
 
 
 class FitWorker(rq.Worker):
-    def __init__(self, jobs: Jobs) -> None:
+    def __init__(self, jobs: Jobs, kernels: FitKernels) -> None:
         self._jobs = jobs
+        self._kernels = kernels
         self._upkeep = Upkeep(jobs)
         self._redis_is_up = True
+        self._pause = min(jobs.broker.renewal_seconds, _LONGEST_PAUSE_SECONDS)
         # RQ lengthens the timeout of the connection it is given, so it gets one of its own.
         queue = Broker(connect(jobs.config)).queue
         super().__init__(
@@ -79,11 +83,11 @@ class FitWorker(rq.Worker):
             except RedisError as error:
                 self._note_outage(error)
             if not self._stop_requested:
-                time.sleep(RENEWAL_SECONDS)
+                time.sleep(self._pause)
 
     def _note_outage(self, error: RedisError) -> None:
         if self._redis_is_up:
-            log.warning("Waiting for Redis (%s)", type(error).__name__)
+            log.warning("Waiting for Redis (%s)", describe(error))
         self._redis_is_up = False
 
     def _set_ip_address(self, connection: Any) -> None:
@@ -127,6 +131,7 @@ class FitWorker(rq.Worker):
                 if not self._redis_is_up:
                     log.info("Redis is back")
                 self._redis_is_up = True
+                self._kernels.load_the_rest()
                 self._upkeep.do_what_is_due()
                 if self.should_run_maintenance_tasks:
                     self.run_maintenance_tasks()
@@ -135,7 +140,7 @@ class FitWorker(rq.Worker):
                 pass
             except RedisError as error:
                 self._note_outage(error)
-                time.sleep(RENEWAL_SECONDS)
+                time.sleep(self._pause)
         return None
 
     def execute_job(self, job: Delivery, queue: rq.Queue) -> None:
@@ -145,7 +150,9 @@ class FitWorker(rq.Worker):
             if claimed := self._claim(job_id):
                 job.args = (*job.args, claimed.attempt)
                 self.fork_work_horse(job, queue)
-                self._conclude(claimed, self._watch(claimed, job, execution))
+                with self._renewing(job, execution):
+                    crash = self._watch(claimed)
+                self._conclude(claimed, crash)
         except (RmfnlError, RedisError) as error:  # The job stays pending, so recovery will find it.
             log.warning("%s", error, extra={"job": job_id})
         finally:
@@ -158,7 +165,7 @@ class FitWorker(rq.Worker):
         record = ledger.find(job_id)
         if record and record.job.status == "running":
             # Either its worker is dead, or Redis lost the lease and its worker is about to take it back.
-            time.sleep(_OWNER_GRACE_SECONDS)
+            time.sleep(_RENEWALS_OF_GRACE * broker.renewal_seconds)
             if not broker.take_lease(job_id, self.name):
                 return None
             ledger.hand_back(record.job, crash="the worker died or lost touch while running the job")
@@ -182,18 +189,36 @@ class FitWorker(rq.Worker):
             raise
         return True
 
-    def _watch(self, job: Job, delivery: Delivery, execution: Execution) -> str | None:
+    @contextmanager
+    def _renewing(self, delivery: Delivery, execution: Execution) -> Iterator[None]:
+        """Keep the lease from a thread, which slow storage cannot hold up. It ends before the next fork."""
+        done = threading.Event()
+
+        def renew() -> None:
+            while True:
+                with suppress(Unavailable, RedisError):
+                    self._jobs.broker.renew_lease(job_id_of(delivery.id), self.name)
+                    self._check_in()
+                    self.maintain_heartbeats(delivery, execution)
+                if done.wait(self._pause):
+                    return
+
+        thread = threading.Thread(target=renew, name="lease")
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def _watch(self, job: Job) -> str | None:
         """Wait for the work-horse or stop it. Return what to report if it has left its job unfinished."""
-        while (code := self._exit_code_within(RENEWAL_SECONDS)) is None:
+        while (code := self._exit_code_within(self._pause)) is None:
             if self._stop_requested or not self._is_still_ours(job):
                 # Not kill_horse(), which hits our own process group if the child has not left it yet.
                 os.kill(self.horse_pid, signal.SIGKILL)
                 self.wait_for_horse()
                 return None
-            with suppress(Unavailable, RedisError):
-                self._jobs.broker.renew_lease(job.id, self.name)
-                self._check_in()
-                self.maintain_heartbeats(delivery, execution)
         return None if self._stop_requested else _crash_reason(code)
 
     def _exit_code_within(self, seconds: float) -> int | None:

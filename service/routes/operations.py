@@ -7,7 +7,6 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel
 
-from service.backend import backend_of
 from service.schema.openapi import described
 from service.web.refusals import refusal
 
@@ -37,12 +36,11 @@ async def health() -> Health:
 @router.head("/ready", include_in_schema=False, response_model=None)
 @router.get("/ready", **described(Health, errors=[503]))
 def ready(request: Request) -> Health | Response:
-    """A 503 unless both the queue and storage can be reached."""
-    broken = {part: reason for part, reason in backend_of(request).jobs.readiness().items() if reason}
-    if broken:
+    """A 503 unless both the queue and storage take what a job would write."""
+    if broken := request.app.state.readiness.faults():
         # Anybody may ask, so the reasons go to the log alone.
         log.warning("Not ready", extra=broken)
-        return refusal(503, f"The service cannot reach its {' or its '.join(broken)}.")
+        return refusal(503, f"The service cannot use its {' or its '.join(broken)}.")
     return Health(status="ok")
 
 

@@ -11,6 +11,7 @@ from prometheus_client.utils import floatToGoString
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.backend import Backend
+from service.readiness import Readiness
 from solver import RmfnlError
 
 log = logging.getLogger(__name__)
@@ -18,10 +19,10 @@ log = logging.getLogger(__name__)
 _LATENCY_BOUNDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 
-def new_registry(backend: Backend) -> CollectorRegistry:
+def new_registry(backend: Backend, readiness: Readiness) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_State(backend))
+    registry.register(_State(backend, readiness))
     return registry
 
 
@@ -76,16 +77,17 @@ class Observer:
 class _State(Collector):
     """Figures that are read when Prometheus asks."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, readiness: Readiness) -> None:
         self._backend = backend
+        self._readiness = readiness
 
     def collect(self) -> Iterator[Metric]:
         yield from self._process()
         try:
-            deployment = list(self._deployment())
+            deployment = [] if self._readiness.faults() else list(self._deployment())
         except RmfnlError:
             deployment = []
-        yield GaugeMetricFamily("rmfnl_backend_up", "Whether Redis and storage answered.", bool(deployment))
+        yield GaugeMetricFamily("rmfnl_backend_up", "Whether Redis and storage are usable.", bool(deployment))
         yield from deployment
 
     def _process(self) -> Iterator[Metric]:
@@ -107,6 +109,10 @@ class _State(Collector):
         for status, count in figures.outcomes.items():
             outcomes.add_metric([status], count)
         yield outcomes
+        promotions = CounterMetricFamily("rmfnl_promotions", "Promotions decided.", labels=["outcome"])
+        for outcome, count in figures.promotions.items():
+            promotions.add_metric([outcome], count)
+        yield promotions
         yield HistogramMetricFamily(
             "rmfnl_job_duration_seconds",
             "Time from a job's start to its end.",

@@ -17,9 +17,18 @@ def _role(child):
 
 def members(service, role):
     if role == "horse":
-        return [horse for worker in members(service, "worker") for horse in _children(worker)]
+        return [horse for worker in members(service, "worker") for horse in horses_of(worker)]
+    return _children_as(psutil.Process(service.process.pid), role)
+
+
+def horses_of(worker):
+    """Forks keep the worker's command line, unlike the compiler that it may have started."""
+    return _children_as(worker, "worker")
+
+
+def _children_as(parent, role):
     found = []
-    for child in _children(psutil.Process(service.process.pid)):
+    for child in _children(parent):
         with suppress(psutil.NoSuchProcess, IndexError):  # A dying process has no command line.
             if _role(child) == role:
                 found.append(child)

@@ -9,6 +9,7 @@ from tests.harness import ENDLESS, eventually, ok, planted
 from worker.scratch import locked
 
 EMBEDDED = {"RMFNL_REDIS_URL": ""}  # Even where TEST_REDIS_SERVER is set.
+QUICK = {"RMFNL_LEASE_SECONDS": 1.5, "RMFNL_RECOVER_SECONDS": 0.25, "RMFNL_TIDY_SECONDS": 1}
 # Long enough to catch in the act, and the same model every time.
 SLOW = {
     "ratings": planted(600, 300),
@@ -19,16 +20,19 @@ SLOW = {
         "theta": 1,
         "tolerance": 0,
         "max_iterations": 30,
+        "relevance": False,
+        "campaigns": "off",
     },
 }
 
 
 def await_ready(service):
-    def is_ready():
-        with suppress(httpx.TransportError):
-            return service.client.get("/ready").is_success
+    eventually(lambda: _answer(service, "GET", "/ready") == 200)
 
-    eventually(is_ready)
+
+def _answer(service, method, path):
+    with suppress(httpx.TransportError):
+        return service.client.request(method, path).status_code
 
 
 def await_attempt(service, job_id, attempt=1):
@@ -50,10 +54,19 @@ def start(service, body):
 
 @contextmanager
 def endless_job(service):
-    job_id = start(service, {"ratings": planted(), "settings": ENDLESS})
-    yield job_id
-    with suppress(httpx.TransportError):
-        service.client.post(f"/jobs/{job_id}/cancel")
+    """However the test ends, the job does not keep the worker from the next one."""
+    job_id = service.submit({"ratings": planted(), "settings": ENDLESS})["id"]
+    try:
+        await_attempt(service, job_id)
+        yield job_id
+    finally:
+        revive(service)
+        eventually(lambda: _answer(service, "POST", f"/jobs/{job_id}/cancel"))
+
+
+def revive(service):
+    if service.process.poll() is not None:
+        service.start()
 
 
 @contextmanager

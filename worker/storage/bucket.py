@@ -2,20 +2,38 @@
 
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
 import boto3
 from botocore.config import Config
-from botocore.exceptions import BotoCoreError, ClientError
+from botocore.exceptions import BotoCoreError, ClientError, SSLError
 
 from worker.errors import StartupError, StorageFull, Unavailable
 from worker.scratch import Scratch, disk_errors
 
 _ABSENT = ("NoSuchKey", "404")
-_LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
+_UNMET = "PreconditionFailed"
+_CONTENDED = ("ConditionalRequestConflict", "OperationAborted", "409")  # These mean "try again".
+_SWAP_PAUSES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.8)
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded")
+
+
+class _Refused(Unavailable):
+    """The server's conditional writes do not work."""
+
+
+def _condition(version: str | None, bare: bool) -> dict[str, str]:
+    if version is None:
+        return {"IfNoneMatch": "*"}
+    return {"IfMatch": version.strip('"') if bare else version}
+
+
+def _writer_of(head: dict[str, Any]) -> str | None:
+    """Servers and proxies differ in the case that they give to a header's name."""
+    return {name.lower(): str(value) for name, value in head.get("Metadata", {}).items()}.get("writer")
 
 
 def _code(error: Any) -> str:
@@ -33,7 +51,9 @@ def _bucket_errors(*expected: str) -> Iterator[None]:
         if _code(error) not in expected:
             raise Unavailable(f"The bucket refused a request ({_code(error)}).") from error
     except BotoCoreError as error:
-        raise Unavailable(f"The bucket cannot be reached ({type(error).__name__}).") from error
+        # Callers see this, and the other errors' own messages only add the bucket's address.
+        cause = f"SSLError: {error.kwargs['error']}" if isinstance(error, SSLError) else type(error).__name__
+        raise Unavailable(f"The bucket cannot be reached ({cause}).") from error
 
 
 class Bucket:
@@ -44,6 +64,7 @@ class Bucket:
         self._prefix = f"{prefix.strip('/')}/".lstrip("/")
         self._scratch = scratch
         self._conditions_work = False
+        self._wants_bare_etags = False
         options = Config(
             connect_timeout=2,
             read_timeout=5,
@@ -60,16 +81,26 @@ class Bucket:
         return {"Bucket": self._bucket, "Key": self._prefix + key}
 
     def prepare(self) -> None:
-        """Refuse a server that ignores conditions: on it, two writers would both believe they had won."""
+        """Refuse a server on which two writers would both believe they had won, or on which none can."""
         if self._conditions_work:
             return
         key = f"probes/{secrets.token_hex(8)}"
-        self.swap(key, b"first", None)
-        ignored = self.swap(key, b"second", None) or self.swap(key, b"third", f'"{"0" * 32}"')
-        self.remove(key)
-        if ignored:
-            raise StartupError("The bucket's server ignores If-Match or If-None-Match on writes.")
+        try:
+            self._probe(key)
+        except _Refused as error:
+            raise StartupError(str(error)) from error
+        finally:
+            with suppress(Unavailable):
+                self.remove(key)
         self._conditions_work = True
+
+    def _probe(self, key: str) -> None:
+        self.swap(key, b"first", None)
+        first = self.read(key)
+        if first is None or not self.swap(key, b"second", first[1]):
+            raise StartupError("The bucket's server does not show an object as it was just written.")
+        if self.swap(key, b"third", first[1]) or self.swap(key, b"fourth", None):
+            raise StartupError("The bucket's server ignores If-Match or If-None-Match on writes.")
 
     def read(self, key: str) -> tuple[bytes, str] | None:
         with _bucket_errors(*_ABSENT):
@@ -78,11 +109,41 @@ class Bucket:
         return None
 
     def swap(self, key: str, content: bytes, version: str | None) -> bool:
-        condition = {"IfNoneMatch": "*"} if version is None else {"IfMatch": version}
-        with _bucket_errors(*_LOST_RACE):
-            self._client.put_object(**self._at(key), Body=content, **condition)
-            return True
-        return False
+        """A refusal alone does not mean that another writer won, so look at what is there."""
+        writer = secrets.token_hex(8)
+        for pause in _SWAP_PAUSES:
+            time.sleep(pause)
+            bare = self._wants_bare_etags
+            if (refusal := self._put(key, content, writer, _condition(version, bare))) is None:
+                return True
+            found = self._head(key)
+            if _writer_of(found) == writer:  # Its reply was lost, and boto3 sent it again.
+                return True
+            if found.get("ETag") != version:
+                return False
+            if version and refusal == _UNMET:  # Ceph compares the header's text, quotes and all.
+                self._wants_bare_etags = not bare
+        if refusal == _UNMET:
+            raise _Refused("The bucket's server refuses a conditional write although its condition holds.")
+        raise Unavailable(f"The bucket keeps refusing a write ({refusal}).")
+
+    def _put(self, key: str, content: bytes, writer: str, condition: dict[str, str]) -> str | None:
+        """Return the code with which the write was refused, if it was."""
+        with _bucket_errors():
+            try:
+                self._client.put_object(
+                    **self._at(key), Body=content, Metadata={"writer": writer}, **condition
+                )
+            except ClientError as error:
+                if _code(error) in (_UNMET, *_CONTENDED, *_ABSENT):
+                    return _code(error)
+                raise
+        return None
+
+    def _head(self, key: str) -> dict[str, Any]:
+        with _bucket_errors(*_ABSENT):
+            return dict(self._client.head_object(**self._at(key)))
+        return {}
 
     @contextmanager
     def open(self, key: str) -> Iterator[BinaryIO | None]:

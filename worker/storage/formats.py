@@ -5,7 +5,9 @@ Both start with a line `rmfnl <format> <CRC-32 of the rest of the file>`.
 
 import json
 import mmap
+import random
 import re
+import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, BinaryIO, TypeVar
@@ -14,13 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 
-from worker.errors import DamagedFile
+from worker.errors import DamagedFile, Unavailable
 from worker.storage.store import Store
 
 FORMAT = 2  # What is written. Every earlier one is read: they only lack fields.
 Document = TypeVar("Document", bound=BaseModel)
 Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 
+_MOST_SWAPS = 100
+_LONGEST_PAUSE_SECONDS = 0.1
 _ALIGNMENT = 64
 _BLOCK_BYTES = 2**22
 # A map costs a file descriptor, and kills its process if the file is cut short. Only size justifies one.
@@ -79,13 +83,16 @@ def update(
     `change` edits the document in place, or returns False to leave it alone. The result is
     the document as written, or None if it is absent or was left alone.
     """
-    while found := store.read(key):
+    for losses in range(_MOST_SWAPS):
+        if (found := store.read(key)) is None:
+            return None
         document = decode(key, found[0], kind)
         if not change(document):
-            break
+            return None
         if store.swap(key, encode(document), found[1]):
             return document
-    return None
+        time.sleep(random.uniform(0, min(0.002 * losses, _LONGEST_PAUSE_SECONDS)))  # Rivals fall out of step.
+    raise Unavailable(f"The stored file {key} was changed by others {_MOST_SWAPS} times in a row; try again.")
 
 
 def _padding(size: int) -> int:
