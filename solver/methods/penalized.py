@@ -7,7 +7,7 @@ majorization-minimization on the dual.
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,11 +48,16 @@ class Config:
     @classmethod
     def of(cls, settings: Settings, scale: float) -> Self:
         """Read settings that leave nothing to choose, for ratings standardised by `scale`."""
-        given = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
+        given: dict[str, Any] = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
         given["effective_rank"] = min(given["effective_rank"], given["rank"])
-        shape = {name: given[name] for name in ("theta", "delta", "smoothing") if name in given}
-        terms = {name: given[name] for name in Objective.__dataclass_fields__ if name in given}
-        given["objective"] = Objective(**terms | {"loss": Loss(given["loss"], **shape), "scale": scale})
+        shape: dict[str, float] = {
+            name: given[name] for name in ("theta", "delta", "smoothing") if name in given
+        }
+        terms: dict[str, Any] = {
+            name: given[name] for name in Objective.__dataclass_fields__ if name in given
+        }
+        terms["loss"] = Loss(given["loss"], **shape)
+        given["objective"] = Objective(**terms, scale=scale)
         return cls(**{name: given[name] for name in cls.__dataclass_fields__})
 
 

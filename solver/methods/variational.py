@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Config:
     @classmethod
     def of(cls, settings: Settings) -> Self:
         """Read settings that leave nothing to choose."""
-        given = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
+        given: dict[str, Any] = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
         given["effective_rank"] = min(given["effective_rank"], given["rank"])
         widths = given.get("relative_smoothing", 1.0), given.get("relative_theta", 1.0)
         given["loss"] = relative_loss(given["loss"], *widths, given.get("delta", 0.0))
@@ -145,5 +145,8 @@ def _iterates(run: Run, descent: Descent, config: Config, values: Iterable[float
         if not run.has_holdout:
             yield Iterate(_NOTHING, value)
             continue
-        offset, *biases, users, items = Export(descent, descent.rank).predictor()
-        yield Iterate(Factors(descent.rank, users, items, *biases, offset=offset), value)  # type: ignore[arg-type]
+        model: Any = Export(descent, descent.rank).predictor()
+        biases = model.user_biases, model.item_biases
+        yield Iterate(
+            Factors(descent.rank, model.user_factors, model.item_factors, *biases, model.offset), value
+        )

@@ -7,16 +7,18 @@ from typing import Self
 
 import numpy as np
 
+from solver.data.units import CAP
 from solver.errors import FitError
-from solver.kernels.arrays import Array, Doubles, Floats
+from solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
 from solver.objective.losses import Loss
-from solver.variational.features import Features
+from solver.variational.features import Features, orthonormal
 from solver.variational.layout import Layout
 from solver.variational.side import FACTORS, ITEM_BIAS, USER_BIAS, Move, Side, belief_width
 
 # Variances come in over this many iterations. At full size from the start they would kill weak factors.
 PHASE_IN = 4
 FIRST_SIZE = 0.17
+START_ROUNDS = 2
 
 
 class Descent:
@@ -40,9 +42,8 @@ class Descent:
                 other.means[:, side.bias] = 1
 
     def begin(self, loss: Loss, random: np.random.Generator) -> Iterator[float]:
-        """Start from random items, and yield the objective after each of the first iterations."""
-        shape = len(self.items.means), self.rank
-        self.items.means[:, FACTORS:] = FIRST_SIZE * random.standard_normal(shape, np.float32)
+        """Start from a rough guess at the items, and yield the objective after each of the first iterations."""
+        self.items.means[:, FACTORS:] = self._first_items(random)[:, : self.rank]
         self.users.precisions[:] = 1.5
         for number in range(1, PHASE_IN + 1):
             move = Move(blend=number / PHASE_IN, stretch=Move().stretch if number > 1 else 1.0)
@@ -51,6 +52,22 @@ class Descent:
                 yield self._value(refit.cost)
             self.users.accept(refit, learn_spread=number == PHASE_IN)
             self.items.accept(self.items.propose(self.users, loss, move), learn_spread=number == PHASE_IN)
+
+    def _first_items(self, random: np.random.Generator) -> Floats:
+        """Return random vectors, leant towards the leading singular vectors of the capped ratings.
+
+        From a blind start, the variances can kill a factor before it has found anything to explain.
+        """
+        sides = self.users.axis.rows, self.items.axis.rows
+        vectors = random.standard_normal((len(sides[1]), len(self.items.free)), np.float32)
+        for rows in sides * START_ROUNDS:
+            aligned = factor_matrix(*vectors.shape)
+            aligned[:] = orthonormal(vectors)[:, ::-1]
+            capped = rows.values.clip(-CAP, CAP)
+            damping = np.sqrt(rows.counts + rows.counts.mean(), dtype=np.float32)[:, None]
+            vectors = rows.multiply(capped, aligned, self.layout.pool) / damping
+        first: Floats = vectors * np.float32(FIRST_SIZE / (vectors.std() + 1e-30))
+        return first
 
     def iterate(self, loss: Loss) -> Iterator[float]:
         """Yield the objective at the present beliefs, and then after each iteration, for ever.
@@ -74,9 +91,8 @@ class Descent:
     @property
     def noise(self) -> float:
         """The deviation of the loss's core for a typical user and item."""
-        return (
-            float(self.users.precisions.mean(dtype=float) * self.items.precisions.mean(dtype=float)) ** -0.5
-        )
+        users, items = (side.precisions.mean(dtype=np.float64) for side in (self.users, self.items))
+        return 1 / math.sqrt(users * items)
 
     def strengths(self) -> Doubles:
         """Return the size of each factor's part in a prediction, in noise deviations."""

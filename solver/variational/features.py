@@ -87,7 +87,7 @@ def find_features(layout: Layout, random: np.random.Generator) -> tuple[Features
     latest: dict[int, tuple[Floats, Floats]] = {}
     for side in (0, 1) * ROUNDS + (0,):
         basis = factor_matrix(*vectors.shape)
-        np.multiply(_orthonormal(vectors), damping[1 - side], out=basis)
+        np.multiply(orthonormal(vectors), damping[1 - side], out=basis)
         sums = axes[side].rows.multiply(entries[side], basis, layout.pool)
         latest[side] = basis, sums
         vectors = sums * damping[side]
@@ -113,7 +113,7 @@ def _structure(vectors: Floats, axes: tuple[Axis, Axis]) -> float:
     return float(np.interp(second / (noise * np.sqrt(emptiness / cells)), STANDING_OUT, (0, 1)))
 
 
-def _orthonormal(vectors: Floats) -> Array:
+def orthonormal(vectors: Floats) -> Array:
     """Return orthonormal columns with the same span, and zeros for those that depend on the others."""
     strengths, turn = np.linalg.eigh((vectors.T @ vectors).astype(np.float64))
     strengths[strengths <= 1e-6 * strengths[-1]] = np.inf

@@ -126,9 +126,9 @@ class Side:
         self._learn_prior(refit.gap_squares, refit.gap_trends, learn_spread)
 
     def recover_variances(self, other: "Side", loss: Loss) -> None:
-        """Work out the variances that suit means which were set from outside."""
+        """Refit means that were set from outside with no variances, leaving the prior's spread alone."""
         self.refit_prior(learn_spread=False)
-        self.propose(other, loss, Move(directions=0))
+        self.propose(other, loss, Move(stretch=1.0))
         self.moments, self._spare = self._spare, self.moments
         self.refit_prior(learn_spread=False)
 

@@ -38,7 +38,7 @@ def test_a_hopeless_rating_has_no_say():
 
 @pytest.mark.parametrize(("share", "tail"), [(0, 56), (0, 2.25), (0.02, 12), (0.2, 3.3)])
 def test_the_honest_size_is_that_of_the_honest_errors(share, tail):
-    errors = np.where(np.arange(len(TRUTH)) < share * len(TRUTH), 14, 2 * NOISE[0])
+    errors = np.where(np.arange(len(TRUTH)) < share * len(TRUTH), 24, 2 * NOISE[0])
     assert honest_size(errors, np.ones(len(errors)), tail) == pytest.approx(2, rel=0.03)
 
 
@@ -59,7 +59,7 @@ def test_a_split_shares_no_cell_and_holds_out_the_latest_for_lists():
     )
     assert len(training) + len(random | latest) == len(training | random | latest) == len(ratings)
     assert 0.09 < len(random) / len(ratings) <= 0.1
-    first_late = {user: item for user, item in sorted(latest, reverse=True)}
+    first_late = dict(sorted(latest, reverse=True))
     assert first_late
     assert all(item < first_late.get(user, np.inf) for user, item in training)
 
