@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import count
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -17,16 +16,13 @@ from solver.methods.default import Plan
 from solver.methods.planning import highest_rank, review
 from solver.methods.registry import method_for
 from solver.methods.solved import Solved
+from solver.methods.stages import stage_of
 from solver.model.model import Model, Score
 from solver.model.quality import Quality, doubts, measure
-from solver.objective.stage import Stage
 from solver.objective.trial import Trial
 from solver.optimize.run import Run, StopReason, TracePoint
 from solver.relevance.fitting import Earlier, Fitted, fit_relevance
 from solver.settings import Settings
-
-# The share of the time limit by which each stage must end. The search has until 0.4.
-_DEADLINES = {"campaigns": 0.2, "relevance": 0.7}
 
 
 @dataclass(frozen=True)
@@ -128,7 +124,7 @@ def _run_stages(run: Run) -> tuple[Solved, Quality | None]:
 def _find_campaigns(run: Run) -> Findings:
     if run.settings.campaigns in (None, "off"):
         return Findings(None, None, [])
-    return find_campaigns(run.ratings, run.settings, _stage(run, "campaigns"))
+    return find_campaigns(run.ratings, run.settings, stage_of(run, "campaigns"))
 
 
 def _fit_relevance(run: Run, trial: Trial | None) -> Fitted:
@@ -136,7 +132,7 @@ def _fit_relevance(run: Run, trial: Trial | None) -> Fitted:
         return Fitted(None, {}, None, None, [])
     old = run.warm_start
     earlier = Earlier(old.relevance, old.settings, old.ratings) if old and old.relevance else None
-    return fit_relevance(run.ratings, run.settings, _stage(run, "relevance"), trial=trial, earlier=earlier)
+    return fit_relevance(run.ratings, run.settings, stage_of(run, "relevance"), trial=trial, earlier=earlier)
 
 
 def _measure(run: Run, plan: Plan, lists: Fitted) -> Quality | None:
@@ -145,16 +141,6 @@ def _measure(run: Run, plan: Plan, lists: Fitted) -> Quality | None:
     quality = measure(plan.trial, run.clip, lists.ndcg, lists.popular_ndcg)
     run.warnings += doubts(quality, damaged=default.is_harsh(plan.settings))
     return quality
-
-
-def _stage(run: Run, name: str) -> Stage:
-    steps = count()
-    return Stage(
-        pool=run.pool,
-        seed=run.settings.seed or 0,
-        report=lambda value: run.record(name, next(steps), value),
-        expired=lambda: run.has_spent(_DEADLINES[name]),
-    )
 
 
 @cache

@@ -11,17 +11,11 @@ import numpy as np
 from solver.data.ratings import Ratings
 from solver.methods import penalized, variational
 from solver.methods.solved import Solved, from_solution
+from solver.methods.stages import stage_of
 from solver.methods.tuning import rules
-from solver.methods.tuning.search import (
-    MIDDLE,
-    SHAPES,
-    USUAL_RANK,
-    Choice,
-    search,
-    shaped,
-    tidy,
-    usual_tolerance,
-)
+from solver.methods.tuning.search import USUAL_RANK, Choice, search
+from solver.methods.tuning.shapes import MIDDLE, SHAPES, shaped, tidy
+from solver.methods.tuning.trials import usual_tolerance
 from solver.model.model import Model
 from solver.objective.predictor import Predictor
 from solver.objective.trial import FEWEST_RATINGS, Split, Trial
@@ -130,7 +124,7 @@ def _choose(run: Run, given: Settings) -> Choice:
     if len(ratings) < FEWEST_RATINGS:
         return Choice(SHAPES[MIDDLE], USUAL_RANK, "common")
     if not ratings.all_equal:
-        return search(run, given)
+        return search(ratings, given, stage_of(run, "search"))
     shape = len(ratings.users), len(ratings.items)
     biases = np.zeros(shape[0]), np.zeros(shape[1])
     constant = Predictor.of(ratings.values[0], biases, (biases[0][:, None], biases[1][:, None]))

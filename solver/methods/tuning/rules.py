@@ -10,7 +10,8 @@ import numpy as np
 
 from solver.data.units import sample
 from solver.kernels.arrays import Array
-from solver.methods.tuning.search import THETA_FACTORS, Choice, tidy
+from solver.methods.tuning.search import Choice
+from solver.methods.tuning.shapes import THETA_FACTORS, tidy
 from solver.objective.cells import Cells
 from solver.objective.losses import Loss
 from solver.optimize.annealing import noise_strength, typical_influence

@@ -1,0 +1,47 @@
+"""The ladder of loss shapes, from nearly least squares to distrust of anything off the mode."""
+
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.kernels.arrays import Doubles
+from solver.settings import Settings
+from solver.variational.scales import dissent
+
+# (smoothing, θ) in noise deviations.
+SHAPES = np.array([(4.0, 14.0), (2.5, 5.0), (1.8, 3.0), (1.5, 2.2), (1.25, 1.8)])
+MIDDLE = 2
+# The other losses flatten sooner than lsp at the same θ. These give their pull the height of lsp's.
+THETA_FACTORS = {"lsp": 1.0, "geman": 4.0, "laplace": 2.7, "mcp": 4.0, "scad": 4.0}
+# Shapes whose costs differ by less than about this share are blended, since no split can tell them apart.
+INDIFFERENCE = 0.001
+
+
+def shaped(given: Settings, shape: Doubles) -> Settings:
+    """Fill in the widths that the loss has."""
+    widths = {} if given.loss == "l2" else {"relative_smoothing": tidy(shape[0])}
+    if given.loss in THETA_FACTORS:
+        widths["relative_theta"] = tidy(shape[1] * THETA_FACTORS[given.loss])
+    return given.filled(**widths)
+
+
+def usable_shapes(ratings: Ratings) -> int:
+    """Return how many of SHAPES leave the noise above zero.
+
+    An outlier's pull on the noise is smoothing × θ. If all the ratings off the commonest value pull less
+    than 1 on average, the best fit is that value with no noise, which is right only if they are strays.
+    """
+    share = dissent(ratings.values) or 1.0
+    return max(int(np.count_nonzero(SHAPES.prod(axis=1) * share > 1.2)), 1)
+
+
+def blend(costs: dict[int, float]) -> Doubles:
+    """Return the shape that the held-out costs of some of SHAPES favour."""
+    excess = np.array(list(costs.values())) / (min(costs.values()) + 1e-300) - 1
+    shares = np.exp(-excess.clip(0) / INDIFFERENCE)
+    shape: Doubles = np.exp(shares @ np.log(SHAPES[list(costs)]) / shares.sum())
+    return shape
+
+
+def tidy(value: float) -> float:
+    """Three digits, within the settings' limits: easy to read, and blind to rounding in the ratings' unit."""
+    return float(f"{min(max(value, 1e-9), 1e9):.3g}")

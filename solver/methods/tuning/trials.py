@@ -1,0 +1,87 @@
+"""Trial fits of one split's training part, and their predictions of the part that is held out."""
+
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from solver.data.ratings import Ratings
+from solver.kernels.arrays import Doubles
+from solver.methods.variational import begin
+from solver.objective.losses import Loss
+from solver.objective.stage import Stage
+from solver.objective.trial import Split
+from solver.settings.rating import ScalesName
+from solver.variational.descent import Descent
+from solver.variational.export import Export
+from solver.variational.features import find_features
+from solver.variational.layout import Layout
+from solver.variational.scales import Scales
+
+# A trial stops at this many times the final fit's tolerance, or after so many iterations.
+SLACK, MOST_ITERATIONS = 2.5, 10
+# It goes on, up to the limit, while it gains this much: its noise is then still falling.
+PLUNGING, ITERATION_LIMIT = 0.015, 100
+
+
+class Candidate(NamedTuple):
+    """A trial fit, its predictions of the held-out ratings, and the scale on which each was fitted."""
+
+    descent: Descent
+    predictions: Doubles
+    units: Doubles
+
+
+def usual_tolerance(ratings: Ratings) -> float:
+    """Return the gain below which further iterations stop improving the predictions.
+
+    Each row adds to the gain as its prior settles, long after that matters. Small fits can afford to wait.
+    """
+    return round(1e-3 + 8e-3 * (len(ratings.users) + len(ratings.items)) / max(len(ratings), 100_000), 5)
+
+
+class Trials:
+    """Each trial's mean absolute error, in standardised units, goes to `stage.report`."""
+
+    def __init__(self, ratings: Ratings, stage: Stage, *, biases: bool) -> None:
+        self.split = Split.of(ratings, stage.seed)
+        self.held = self.split.random
+        self._pairs = self.held.user_numbers(), self.held.item_numbers
+        self._stage = stage
+        self._biases = biases
+        self._tolerance = SLACK * usual_tolerance(ratings)
+
+    def fresh(self, loss: Loss, kind: ScalesName, rank: int) -> Candidate:
+        """Fit from a new start, roughly."""
+        training = self.split.training
+        layout = Layout(training, Scales.of(training, kind, centred=self._biases), self._stage.pool)
+        random = np.random.default_rng([self._stage.seed, 3])
+        descent = Descent(layout, find_features(layout, random), rank, biases=self._biases)
+        for _ in begin(descent, loss, rank, random):
+            pass
+        return self._settled(descent, loss, 2 * self._tolerance)
+
+    def continued(self, start: Candidate, loss: Loss) -> Candidate:
+        """Go on from a trial, which stays as it is."""
+        return self._settled(start.descent.copy(), loss, self._tolerance)
+
+    def relative_errors(self, candidate: Candidate) -> Doubles:
+        """Return the held-out errors over the deviations that the trial expects of them."""
+        posterior = Export(candidate.descent, candidate.descent.rank).posterior(1.0)
+        return (self.held.values - candidate.predictions) / posterior.deviations(*self._pairs)
+
+    def _settled(self, descent: Descent, loss: Loss, tolerance: float) -> Candidate:
+        values = islice(descent.iterate(loss), ITERATION_LIMIT)
+        for count, (before, after) in enumerate(pairwise(values), 1):
+            least = tolerance if count < MOST_ITERATIONS else PLUNGING
+            if (count > 1 and not before - after >= least * after) or self._stage.expired():
+                break
+        predictions = Export(descent, descent.rank).predictor().predict(*self._pairs)
+        units = self._units(descent.layout.scales)
+        self._stage.report(float(np.minimum(np.abs(self.held.values - predictions) / units, 1e6).mean()))
+        return Candidate(descent, predictions, units)
+
+    def _units(self, scales: Scales) -> Doubles:
+        if scales.kind == "common":
+            return np.full(len(self.held), scales.units.scale)
+        return scales.spreads[self._pairs[scales.kind == "item"]]
