@@ -11,13 +11,26 @@ from benchmarks import peers
 from benchmarks.datasets import DAMAGES, Split, columns, oracle_rmse, planted, read, split
 from solver import Settings, fit
 
-CASES = {"ml-100k": DAMAGES, "ml-1m": DAMAGES, "jester": ("clean", "flipped")}
+CASES = {
+    "ml-100k": DAMAGES,
+    "ml-1m": DAMAGES,
+    "filmtrust": ("clean", "extremes", "flipped", "spikes"),
+    "movietweetings": ("clean", "extremes", "flipped", "spikes"),
+    "jester": ("clean", "flipped"),
+}
 STEP = 1.3
 
 
 def own_error(case: Split, settings: Settings | None = None) -> float:
     users, items, _ = columns(case.test)
+    # Lists have a benchmark of their own, and change no prediction.
+    settings = (settings or Settings()).filled(relevance=False)
     return case.rmse(fit(case.ratings(), settings).model.predict_many(users, items))
+
+
+def constant_error(case: Split) -> float:
+    """The error of the best constant, which is the test part's own mean."""
+    return float(case.test[:, 2].std())
 
 
 def tuned_error(
@@ -46,12 +59,13 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-peers", action="store_true")
     arguments = parser.parse_args()
-    print("| data | damage | rmfnl | LIBMF L2 | LIBMF L1 | cmfrec | rmfnl / best |")
+    print("| data | damage | rmfnl | constant | LIBMF L2 | LIBMF L1 | cmfrec | rmfnl / best |")
     for name in filter(CASES.__contains__, arguments.sets):
         table = read(arguments.data, name)
         for damage in CASES[name]:
             case = split(table, damage, arguments.seed)
-            errors, spread = [own_error(case)], case.train[:, 2].std()
+            errors = [own_error(case), constant_error(case)]
+            spread = case.train[:, 2].std()
             if not arguments.no_peers:
                 errors += [
                     tuned_error(peers.libmf_l2, case, 0.08 * spread, (10, 20, 40)),

@@ -34,7 +34,7 @@ def columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def read(directory: Path, name: str) -> np.ndarray:
-    """Read ml-100k, ml-1m or jester from a directory laid out as docs/benchmarks.md describes."""
+    """Read a set from a directory laid out as docs/benchmarks.md describes."""
     if name == "jester":
         sheet = np.loadtxt(directory / name / "jester-data-1.csv.gz", delimiter=",", usecols=range(1, 101))
         rated = sheet != 99

@@ -36,6 +36,34 @@ def cmfrec(train: Columns, penalty: float, iterations: int) -> Predictor:
     return model.fit(scipy.sparse.coo_matrix((values.astype(np.float32), (users, items)))).predict
 
 
+def myfm(train: Columns, sweeps: int) -> Predictor:
+    """Gibbs sampling, with who rated what as features of both sides (Rendle, Zhang and Koren, 2019).
+
+    It has no penalty to tune, and one thread.
+    """
+    from myfm import MyFMRegressor, RelationBlock
+
+    users, items, values = train
+    pattern = scipy.sparse.csr_matrix((np.ones(len(values)), (users, items)))
+    sides = [
+        scipy.sparse.hstack([scipy.sparse.eye(rows.shape[0]), _of_unit_length(rows)], format="csr")
+        for rows in (pattern, pattern.T)
+    ]
+
+    def blocks(*numbers: np.ndarray) -> list[RelationBlock]:
+        return [RelationBlock(each.tolist(), side) for each, side in zip(numbers, sides, strict=True)]
+
+    groups = [*pattern.shape, *pattern.shape[::-1]]
+    model = MyFMRegressor(rank=RANK, random_seed=0).fit(
+        None, values, X_rel=blocks(users, items), group_shapes=groups, n_iter=sweeps
+    )
+    return lambda users, items: model.predict(None, blocks(users, items))
+
+
+def _of_unit_length(rows: scipy.sparse.spmatrix) -> scipy.sparse.spmatrix:
+    return scipy.sparse.diags(np.maximum(rows.getnnz(axis=1), 1) ** -0.5) @ rows
+
+
 def surprise(train: Columns, penalty: float, iterations: int) -> Predictor:
     """Stochastic gradient descent with biases, on one thread."""
     from surprise import SVD, Dataset, Reader

@@ -11,8 +11,6 @@ The best variances are 1 / diag(H), which also precondition the conjugate gradie
 
 from typing import NamedTuple
 
-import numpy as np
-
 from solver.kernels import loss as losses
 from solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
 from solver.kernels.compiling import inline, kernel
@@ -282,7 +280,7 @@ def _descend(
     direction = at(work, DIRECTION * width)
     change = at(work, CHANGE * width)
     bent = at(work, BENT * width)
-    bending = np.float32(0)
+    bending = total(splat(0))
     for left in range(step.directions, 0, -1):
         curvature = splat(0)
         before = splat(0)

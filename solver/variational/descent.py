@@ -42,7 +42,7 @@ class Descent:
                 other.means[:, side.bias] = 1
 
     def begin(self, loss: Loss, random: np.random.Generator) -> Iterator[float]:
-        """Start from a rough guess at the items, and yield the objective after each of the first iterations."""
+        """Start from a rough guess at the items, and yield the objective of the first iterations."""
         self.items.means[:, FACTORS:] = self._first_items(random)[:, : self.rank]
         self.users.precisions[:] = 1.5
         for number in range(1, PHASE_IN + 1):

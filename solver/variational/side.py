@@ -146,7 +146,7 @@ class Side:
         typical *= min(change, 1e4)
         squares = errors / self.precisions
         drawn = NOISE_RATINGS[self.bias]
-        self.precisions = (self.counts + drawn) / (squares + drawn / typical)
+        self.precisions[:] = (self.counts + drawn) / (squares + drawn / typical)
         self.errors = squares * self.precisions
 
     def _learn_prior(self, gap_squares: Doubles, gap_trends: Array, learn_spread: bool) -> None:
