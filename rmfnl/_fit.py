@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from rmfnl._model import Model, Report
+from rmfnl._model import Model
 from service import local
 from service.client.sources import Source, as_path, to_json
 from service.submitting.settings import JobRequest
@@ -42,9 +42,9 @@ def fit(
         files = {
             field: stack.enter_context(as_path(each)) for field, each in sources.items() if each is not None
         }
-        upload = local.read(files, asked)
+        upload = local.read(files, asked, warm_start._job if warm_start else None)
     earlier = warm_start._fitted if warm_start else None
     job, fitted = local.fit(upload, asked, warm_start=earlier, on_progress=on_progress, threads=threads)
     for warning in job.warnings:
         warnings.warn(warning, DataWarning, stacklevel=2)
-    return Model(fitted, Report(data=job.data, result=job.result, warnings=job.warnings))
+    return Model(fitted, job)

@@ -8,7 +8,6 @@ from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel
 
 import solver
 from service.client import answers
@@ -19,27 +18,19 @@ from service.serving.exports import factors_npz
 from solver import InputError, packing
 from solver.model import bulk, campaigns, outliers, people, ranking
 from worker.errors import DamagedFile
-from worker.records import Data, Result
+from worker.records import Data, Job, Result
 from worker.storage import formats
 
-# The field of a saved file that holds the report. The service's own model files have none.
-_REPORT = "report"
-
-
-class Report(BaseModel):
-    """What a job would say about the fit."""
-
-    data: Data | None = None
-    result: Result | None = None
-    warnings: list[str] = []
+# The field of a saved file that holds the fit as a job. The service's own model files have none.
+_JOB = "job"
 
 
 class Model:
     """Get one from `rmfnl.fit` or `rmfnl.load`. It never changes, so threads may share it."""
 
-    def __init__(self, fitted: solver.Model, report: Report) -> None:
+    def __init__(self, fitted: solver.Model, job: Job | None) -> None:
         self._fitted = fitted
-        self._report = report
+        self._job = job
 
     def __repr__(self) -> str:
         return repr(self._fitted)
@@ -57,17 +48,17 @@ class Model:
     @property
     def data(self) -> Data | None:
         """A job's `data`: the counts, and how the ratings were read. None if the file was a service's."""
-        return self._report.data
+        return self._job.data if self._job else None
 
     @property
     def result(self) -> Result | None:
         """A job's `result`, with `settings`, `quality` and `holdout`. None if the file was a service's."""
-        return self._report.result
+        return self._job.result if self._job else None
 
     @property
     def warnings(self) -> list[str]:
         """The doubts about the data and the fit."""
-        return list(self._report.warnings)
+        return list(self._job.warnings) if self._job else []
 
     def predict(self, user: Id, item: Id, *, strict: bool = False) -> answers.Prediction:
         """Predict one rating. With `strict`, an unknown id is an error."""
@@ -199,8 +190,10 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its ratings, in the service's own versioned format, which has no pickle."""
         fields, arrays = packing.pack(self._fitted)
+        if self._job:
+            fields[_JOB] = self._job.model_dump(mode="json")
         with replacing(Path(path)) as file:
-            formats.dump_arrays(file, (fields | {_REPORT: self._report.model_dump(mode="json")}, arrays))
+            formats.dump_arrays(file, (fields, arrays))
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -212,7 +205,8 @@ def load(path: str | os.PathLike[str]) -> Model:
         try:
             # A mapped file would end the process if it were overwritten in place.
             fields, arrays = formats.load_arrays(file, str(path), may_map=False)
-            return Model(packing.unpack_model(fields, arrays), Report(**fields.get(_REPORT, {})))
+            job = Job.model_validate(fields[_JOB]) if _JOB in fields else None
+            return Model(packing.unpack_model(fields, arrays), job)
         except DamagedFile as error:
             raise InputError(str(error)) from None
         except (KeyError, ValueError) as error:

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pydantic import ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 import solver
-from service.reading.options import ReadLimits, ReadOptions
-from service.reading.upload import Upload, read_upload
+from service.reading.options import ReadLimits
+from service.reading.upload import Upload
 from service.submitting.settings import JobRequest
+from service.submitting.uploads import Files, kept_reading, read_files
 from solver import InputError, Model, TracePoint
-from worker.records import Data, HoldoutScore, Job, Quality, Result, now
-from worker.settings import LINKS, solver_settings
+from worker.records import Data, HoldoutScore, Job, Quality, Record, Result, now
+from worker.settings import LINKS, kept_by_warm_start, solver_settings, without
 
 
 class _Limits(BaseSettings, ReadLimits):
@@ -29,20 +31,19 @@ def _configured_limits() -> ReadLimits:
         raise InputError(f"RMFNL_{str(first['loc'][0]).upper()}: {first['msg']}.") from None
 
 
-def read(files: Mapping[str, Path], asked: JobRequest) -> Upload:
-    """Read a submission's files. The name and settings of one in JSON join `asked`."""
+def read(paths: Mapping[str, Path], asked: JobRequest, warm_start: Job | None = None) -> Upload:
+    """`asked` gains what a JSON submission asks for, and what the warm start passes on."""
     _refuse_other_jobs(asked)
-    if "items" in files:
-        raise InputError("The reader does not take an items file yet.")
-    upload = read_upload(
-        files["ratings"],
-        ReadOptions.model_validate(asked.settings),
-        _configured_limits(),
-        holdout=files.get("holdout"),
-    )
+    source = Record(job=warm_start, has_holdout=False) if warm_start else None
+    with TemporaryDirectory(prefix="rmfnl-") as scratch:
+        files = Files(Path(scratch), paths["ratings"], paths.get("holdout"), paths.get("items"))
+        kept = kept_reading(source, asked.settings, files)
+        upload, inherited = read_files(files, asked.settings, kept, _configured_limits(), isolate=False)
     _refuse_other_jobs(asked.add(upload.name, upload.settings))
-    if getattr(upload, "remove", None):
-        raise InputError("remove takes ratings out of a service's job, so it needs a service.")
+    if upload.remove:
+        raise InputError("The field remove refers to a service's jobs, so it needs a service.")
+    if source:
+        asked.add(None, without(inherited | kept_by_warm_start(source), asked.settings))
     return upload
 
 
@@ -63,7 +64,7 @@ def fit(
     """Return the job as a service would report it, but with no id, and its model."""
     assert upload.ratings is not None
     started_at = now()
-    ratings = upload.ratings
+    ratings = upload.ratings.with_items(upload.items) if upload.items else upload.ratings
     outcome = solver.fit(
         ratings,
         solver_settings(asked.settings),

@@ -36,6 +36,8 @@ def _column(values: Any) -> Any:
     except (pa.ArrowException, OverflowError):
         # Mixed values, such as the ids 17 and "ann", are read as a text file's would be.
         return pa.array([None if _is_missing(value) else str(value) for value in values], pa.string())
+    if pa.types.is_struct(column.type):  # The reader has no use for one, and Parquet refuses some.
+        return pa.array(map(str, column.to_pylist()), pa.string())
     # Parquet's writer takes no dictionary of string views, which is what polars makes of a category.
     if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
         return column.cast(pa.dictionary(column.type.index_type, pa.large_string()))

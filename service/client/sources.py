@@ -21,11 +21,18 @@ class Frame(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
+class LazyFrame(Protocol):
+    def collect_schema(self) -> Any: ...
+
+
 class SparseMatrix(Protocol):
     def tocoo(self) -> Any: ...
 
 
-Source = Frame | SparseMatrix | str | os.PathLike[str] | bytes | IO[bytes] | Iterable[Any]
+# Those of an Arrow table, a lazy polars frame, and a pandas frame from before it exported Arrow.
+_FRAME_METHODS = ("__arrow_c_stream__", "collect_schema", "reset_index")
+
+Source = Frame | LazyFrame | SparseMatrix | str | os.PathLike[str] | bytes | IO[bytes] | Iterable[Any]
 
 
 @contextmanager
@@ -83,7 +90,7 @@ def _write(source: Any, file: IO[bytes]) -> None:
         import scipy.sparse
 
         scipy.sparse.save_npz(file, source.tocoo(), compressed=False)
-    elif hasattr(source, "columns") or hasattr(source, "__arrow_c_stream__") or isinstance(source, Mapping):
+    elif isinstance(source, Mapping) or any(hasattr(source, name) for name in _FRAME_METHODS):
         from service.client.frames import write_parquet  # Only frames need pyarrow.
 
         write_parquet(source, file)

@@ -74,6 +74,16 @@ def test_times_weights_titles_and_tags_come_from_frames(library):
     assert model.predict(*ROWS[0][:2]).prediction < 10
 
 
+def test_a_warm_start_keeps_the_clip_and_the_columns(tmp_path):
+    frame = pd.DataFrame(COLUMNS).assign(stars=lambda frame: 2 * frame.rating)
+    model = rmfnl.fit(frame, rating_column="stars", clip=(5, 7), **QUICK)
+    for _ in range(2):
+        model.save(tmp_path / "model")
+        model = rmfnl.fit(frame, warm_start=rmfnl.load(tmp_path / "model"))
+    assert model.data.reading["columns"]["rating"] == "stars"
+    assert model.factors()["clip"].tolist() == [5, 7]
+
+
 def test_doubts_are_warnings():
     with pytest.warns(rmfnl.DataWarning, match="unfamiliar column names") as caught:
         model = rmfnl.fit(pd.DataFrame(ROWS, columns=["a", "b", "c"]), **QUICK)

@@ -34,8 +34,8 @@ const { id } = must(
     },
   }),
 );
-// @ts-expect-error There is no such setting.
-await api.POST("/jobs", { body: { ratings: [["ann", "dune", 5]], settings: { rnak: 2 } } });
+// @ts-expect-error A rank is a number.
+await api.POST("/jobs", { body: { ratings: [["ann", "dune", 5]], settings: { rank: "two" } } });
 
 // Following a job
 
