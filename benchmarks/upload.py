@@ -1,27 +1,32 @@
-"""How long the service takes to accept a large CSV, beside pyarrow alone reading it and encoding its ids.
+"""What a large CSV costs: the time to accept it, beside pyarrow alone, and queries' latency meanwhile.
 
     python -m benchmarks.upload [--rows 10000000] [--runs 3]
 
-The service runs without a worker, so that no fit competes for the cores. Needs curl.
+The service runs without a worker, so that no fit competes for the cores. Needs curl and Linux.
 """
 
 import argparse
+import http.client
 import json
 import statistics
 import subprocess
 import tempfile
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 
-from service.cli.demo import local_service
+from tests.harness import Service, ok, planted
 
 USERS_PER_RATING = 480_189 / 100_480_507  # Netflix's shape.
 ITEMS = 17_770
 BATCH = 1_000_000
+QUERIES_PER_SECOND = 200
+IDLE_SECONDS = 3
 
 
 def write_ratings(path: Path, rows: int) -> None:
@@ -52,22 +57,65 @@ def time_pyarrow(path: Path) -> float:
     return time.perf_counter() - began
 
 
-def time_service(url: str, path: Path, rows: int) -> float:
-    """From the first byte sent to the 202, by which the ratings are sorted and safely on disk."""
-    command = ["curl", "-sS", "--fail-with-body", "--noproxy", "*", "-X", "POST", "-T", path, f"{url}/jobs"]
+def write_equal_rows(path: Path, rows: int) -> None:
+    """A small Parquet file that holds many rows."""
+    same = pa.repeat(pa.scalar(1, pa.int8()), BATCH)
+    batch = pa.table({"user": same, "item": same, "rating": same})
+    with pyarrow.parquet.ParquetWriter(path, batch.schema) as writer:
+        for _ in range(max(rows // BATCH, 1)):
+            writer.write(batch)
+
+
+def post(service: Service, path: Path) -> tuple[float, dict]:
+    """From the first byte sent to the answer. By a 202, the ratings are sorted and safely on disk."""
+    command = ["curl", "-sS", "--noproxy", "*", "-X", "POST", "-T", path, f"{service.url}/jobs"]
     began = time.perf_counter()
     reply = subprocess.run(command, stdout=subprocess.PIPE, check=True)
-    seconds = time.perf_counter() - began
-    data = json.loads(reply.stdout)["data"]
-    assert data["ratings"] + data["duplicates"] == rows, data
-    return seconds
+    return time.perf_counter() - began, json.loads(reply.stdout)
 
 
-def peak_memory(pid: int) -> int:
-    """The highest resident size that any child of a process has reached, in bytes."""
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    statuses = (Path(f"/proc/{child}/status").read_text() for child in children)
-    return 1024 * max(int(status.partition("VmHWM:")[2].split()[0]) for status in statuses)
+def latencies(service: Service, job: str, until: Future) -> list[float]:
+    """Seconds from when each query was due, so that a stall counts for all the queries that it delays."""
+    connection = http.client.HTTPConnection("127.0.0.1", service.port)
+    found: list[float] = []
+    began = time.perf_counter()
+    while not until.done():
+        due = began + len(found) / QUERIES_PER_SECOND
+        time.sleep(max(due - time.perf_counter(), 0))
+        route = "predict?item=i1&" if len(found) % 2 else "recommend?"
+        connection.request("GET", f"/jobs/{job}/{route}user=u{len(found) % 200}")
+        reply = connection.getresponse()
+        reply.read()
+        assert reply.status == 200
+        found.append(time.perf_counter() - due)
+    connection.close()
+    return found
+
+
+def peak_megabytes(service: Service) -> float:
+    status = Path(f"/proc/{service.process.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def measure(service: Service, job: str, path: Path, rows: int, runs: int) -> None:
+    peer, ours, idle, busy = [], [], [], []
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(runs):
+            peer.append(time_pyarrow(path))
+            seconds, accepted = post(service, path)
+            assert accepted["data"]["ratings"] + accepted["data"]["duplicates"] == rows, accepted
+            ok(service.client.delete(f"/jobs/{accepted['id']}"))
+            ours.append(seconds)
+            idle += latencies(service, job, pool.submit(time.sleep, IDLE_SECONDS))
+            busy += latencies(service, job, upload := pool.submit(post, service, path))
+            ok(service.client.delete(f"/jobs/{upload.result()[1]['id']}"))
+    print(f"{rows:,} rows, {path.stat().st_size / 1e6:,.0f} MB, {runs} runs\n")
+    print("| Measure | With the upload | Beside | Ratio |\n|---|---|---|---|")
+    mine, theirs = statistics.median(ours), statistics.median(peer)
+    print(f"| POST to 202, median | {mine:.2f} s | pyarrow alone, {theirs:.2f} s | {mine / theirs:.2f} |")
+    for percent in (50, 99):
+        during, before = (1000 * np.percentile(each, percent) for each in (busy, idle))
+        print(f"| Queries' p{percent} | {during:.1f} ms | idle, {before:.1f} ms | {during / before:.2f} |")
 
 
 def main() -> None:
@@ -75,17 +123,23 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, local_service(workers=0) as (url, pid):
-        path = Path(folder, "ratings.csv")
-        write_ratings(path, 1000)
-        time_pyarrow(path), time_service(url, path, 1000)
-        write_ratings(path, arguments.rows)
-        runs = [(time_pyarrow(path), time_service(url, path, arguments.rows)) for _ in range(arguments.runs)]
-        peer, ours = map(statistics.median, zip(*runs, strict=True))
-        print(f"{arguments.rows:,} rows, {path.stat().st_size / 1e6:,.0f} MB, median of {len(runs)}")
-        print(f"pyarrow alone  {peer:6.2f} s")
-        print(f"POST to 202    {ours:6.2f} s, {ours / peer:.2f} times as long")
-        print(f"API's peak memory {peak_memory(pid) / 1e6:,.0f} MB")
+    with tempfile.TemporaryDirectory() as name:
+        folder, path = Path(name), Path(name, "upload")
+        with Service(folder / "fitting") as fitting:
+            job = fitting.fit(planted())["id"]
+            fitting.copy_job(job, folder / "data")
+        with Service(folder, role="api") as service:
+            write_ratings(path, 100_000)
+            time_pyarrow(path), post(service, path), service.get(f"/jobs/{job}/recommend", user="u0")
+            write_ratings(path, arguments.rows)
+            resting = peak_megabytes(service)
+            measure(service, job, path, arguments.rows, arguments.runs)
+            peak = peak_megabytes(service)
+            print(f"| API's peak memory | {peak:,.0f} MB | idle, {resting:,.0f} MB | {peak / resting:.2f} |")
+            write_equal_rows(path, equal := 20 * arguments.rows)
+            seconds, answer = post(service, path)
+            print(f"\nParquet of {equal:,} equal rows in {path.stat().st_size / 1e6:.1f} MB: {seconds:.2f} s")
+            print(f"{answer.get('detail', 'Accepted.')} The API's peak: {peak_megabytes(service):,.0f} MB")
 
 
 if __name__ == "__main__":

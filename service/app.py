@@ -27,6 +27,8 @@ from service.web.connection import Connection
 # Routes are tried in this order, so the busiest come first.
 _ROUTERS = (predictions, rankings, jobs, results, campaigns, names, operations, dashboard)
 _GRACE_SECONDS = 4
+# Leaves the cores to the start itself. An upload that comes sooner starts the readers on its own.
+_READERS_DELAY_SECONDS = 5
 
 
 def create_app(config: ServiceConfig) -> FastAPI:
@@ -58,8 +60,12 @@ def create_app(config: ServiceConfig) -> FastAPI:
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     watcher = asyncio.create_task(app.state.backend.cache.watch())
+    readers = app.state.backend.submissions.readers
+    preparation = asyncio.get_running_loop().call_later(_READERS_DELAY_SECONDS, readers.start)
     yield
     watcher.cancel()
+    preparation.cancel()
+    readers.close()
 
 
 class _Server(uvicorn.Server):

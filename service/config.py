@@ -54,6 +54,9 @@ class ServiceConfig(Config, ReadLimits):
     max_rank: int = Field(MAX_RANK, ge=1, le=MAX_RANK, description="The highest rank a job may ask for.")
     max_uploads: PositiveInt = Field(64, description="Submissions in progress in one API process.")
     max_large_reads: PositiveInt = Field(2, description="Large submissions being parsed; others wait.")
+    max_read_memory_bytes: ByteSize | None = Field(
+        None, description="Memory for parsing one upload. By default, half of the machine's or container's."
+    )
     max_waiting: PositiveInt = Field(1000, description="Open waits and event streams in one API process.")
     max_silence_seconds: PositiveFloat = Field(60, description="How long a request may stall half sent.")
     max_cache_bytes: ByteSize = Field(ByteSize(4 << 30), description="Loaded models in one API process.")

@@ -38,7 +38,7 @@ def read(paths: Mapping[str, Path], asked: JobRequest, warm_start: Job | None = 
     with TemporaryDirectory(prefix="rmfnl-") as scratch:
         files = Files(Path(scratch), paths["ratings"], paths.get("holdout"), paths.get("items"))
         kept = kept_reading(source, asked.settings, files)
-        upload, inherited = read_files(files, asked.settings, kept, _configured_limits(), isolate=False)
+        upload, inherited = read_files(files, asked.settings, kept, _configured_limits())
     _refuse_other_jobs(asked.add(upload.name, upload.settings))
     if upload.remove:
         raise InputError("The field remove refers to a service's jobs, so it needs a service.")

@@ -9,6 +9,12 @@ from service.reading import upload
 Upload: Any = upload.Upload
 read_upload: Any = upload.read_upload
 
+
+def is_packed(head: bytes) -> bool:
+    streams = (magic for magic, _ in upload.STREAM_FORMATS.values())  # type: ignore[attr-defined]
+    return head.startswith((b"PK", b"PAR1")) or any(magic.match(head) for magic in streams)
+
+
 if "allow_empty" not in inspect.signature(read_upload).parameters:
 
     @dataclass(frozen=True)
@@ -22,4 +28,4 @@ if "allow_empty" not in inspect.signature(read_upload).parameters:
             return _Upload(None, None, {}, None, 0, None, [])  # type: ignore[arg-type]
         return _Upload(**vars(upload.read_upload(path, *arguments, **options)))
 
-    read_upload = _read
+    Upload, read_upload = _Upload, _read

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from anyio import CapacityLimiter, to_thread
+from anyio import to_thread
 from fastapi import Request
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 
@@ -13,6 +13,7 @@ from service.config import ServiceConfig
 from service.reading.options import TooLarge
 from service.reading.upload import Upload
 from service.schema.updates import RemoveField
+from service.submitting.readers import Readers
 from service.submitting.settings import JobRequest, JobSettings
 from service.submitting.spooling import spool
 from service.submitting.uploads import Files, Read, kept_reading, read_files
@@ -30,7 +31,6 @@ from worker.settings import solver_settings
 _BULKY_FIELDS = ("ratings", "holdout", "items", "remove")
 _FIELDS = {*_BULKY_FIELDS, "name", "settings", *JobSettings.model_fields}
 _MAX_TEXT_BYTES = 1 << 16
-_LARGE_BYTES = 4 << 20
 
 
 class Submissions:
@@ -38,8 +38,7 @@ class Submissions:
         self.places = Places(config.max_uploads, "uploads at once", "RMFNL_MAX_UPLOADS")
         self._config = config
         self._jobs = jobs
-        # Parsing takes memory, so few run at once. Small uploads do not queue behind large ones.
-        self._small_reads, self._large_reads = CapacityLimiter(4), CapacityLimiter(config.max_large_reads)
+        self.readers = Readers(config)
 
     async def submit(self, request: Request, key: str | None) -> Job:
         """Whatever can be refused without the body is refused before it is received."""
@@ -51,8 +50,7 @@ class Submissions:
             async with contextmanager_in_threadpool(self._jobs.scratch.directory()) as directory:
                 chunks = bodies.chunks(request, self._config, "max_body_bytes")
                 fields = await spool(chunks, request.headers.get("content-type", ""), directory, _FIELDS)
-                size = sum(path.stat().st_size for path in fields.values())
-                limiter = self._small_reads if size <= _LARGE_BYTES else self._large_reads
+                limiter = self.readers.queue(fields.values())
                 return await to_thread.run_sync(self._accept, directory, fields, asked, key, limiter=limiter)
 
     @disk_errors()
@@ -94,12 +92,13 @@ class Submissions:
     def _read(self, files: Files, asked: JobRequest) -> tuple[Record | None, Read]:
         """Return the base or warm start, and the upload. What a JSON body asks for is added to `asked`."""
         source = self._jobs.source(asked.settings)
-        read = read_files(files, asked.settings, kept_reading(source, asked.settings, files), self._config)
+        kept = kept_reading(source, asked.settings, files)
+        read = read_files(files, asked.settings, kept, self._config, self.readers.read)
         self._check_rank(asked.add(read.upload.name, read.upload.settings))
         if source is None:  # It may have been named only in the body, which must then be read its way.
             source = self._jobs.source(asked.settings)
             if kept := kept_reading(source, asked.settings, files):
-                read = read_files(files, asked.settings, kept, self._config)
+                read = read_files(files, asked.settings, kept, self._config, self.readers.read)
         return source, read
 
     def _check_rank(self, asked: JobRequest) -> None:

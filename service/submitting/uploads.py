@@ -1,6 +1,6 @@
 """Reading a submission's files, with the reading settings of the job that it builds on."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,20 +48,31 @@ def _is_json(path: Path) -> bool:
         return file.read(256).lstrip().startswith((b"{", b"["))
 
 
-def read_files(files: Files, given: Mapping[str, Any], kept: Mapping[str, Any], limits: ReadLimits) -> Read:
+def read_here(files: Files, options: ReadOptions, limits: ReadLimits, allow_empty: bool) -> Upload:
+    return read_upload(
+        files.ratings,
+        options,
+        limits,
+        holdout=files.holdout,
+        items=files.items,
+        scratch=files.directory,
+        allow_empty=allow_empty,
+    )
+
+
+def read_files(
+    files: Files,
+    given: Mapping[str, Any],
+    kept: Mapping[str, Any],
+    limits: ReadLimits,
+    read: Callable[[Files, ReadOptions, ReadLimits, bool], Upload] = read_here,
+) -> Read:
     """Kept settings that do not fit this upload give way, with a warning. Given ones never do."""
     errors = []
     for inherited in _fewer_and_fewer(kept):
         try:
-            upload = read_upload(
-                files.ratings,
-                ReadOptions(**inherited, **only(given, ReadOptions.model_fields)),
-                limits,
-                holdout=files.holdout,
-                items=files.items,
-                scratch=files.directory,
-                allow_empty="base" in given,
-            )
+            options = ReadOptions(**inherited, **only(given, ReadOptions.model_fields))
+            upload = read(files, options, limits, "base" in given)
         except TooLarge:
             raise
         except InputError as error:

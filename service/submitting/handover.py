@@ -1,0 +1,100 @@
+"""An upload read in another process, and handed to the API as JSON and files of raw arrays."""
+
+import gc
+import json
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from service.reading import upload as reading
+from service.reading.options import ReadLimits, ReadOptions, TooLarge
+from service.submitting import isolation
+from service.submitting.bridge import Upload
+from service.submitting.uploads import Files, read_here
+from solver import Holdout, InputError, Ratings, packing
+from solver.data.changes import Removal
+from solver.data.items import describe
+
+
+def task(files: Files, options: ReadOptions, limits: ReadLimits, allow_empty: bool) -> dict[str, Any]:
+    """The arguments of `read_here` as JSON. `limits` may be a whole configuration, whose keys stay here."""
+    return {
+        "files": [path and str(path) for path in files],
+        "options": options.model_dump(mode="json", exclude_unset=True),
+        "limits": limits.model_dump(mode="json", include=set(ReadLimits.model_fields)),
+        "allow_empty": allow_empty,
+    }
+
+
+def outcome(answer: dict[str, Any], files: Files) -> Upload:
+    """Return the upload that the other process read, or raise what it met."""
+    if "refusal" in answer:
+        raise (TooLarge if answer["too_large"] else InputError)(answer["refusal"])
+    if "errno" in answer:
+        raise OSError(answer["errno"], answer["reason"])
+    return _load(files.directory / answer["folder"])
+
+
+def _work(task: dict[str, Any]) -> dict[str, Any]:
+    files = Files(*(path and Path(path) for path in task["files"]))
+    options, limits = ReadOptions(**task["options"]), ReadLimits(**task["limits"])
+    try:
+        upload = read_here(files, options, limits, task["allow_empty"])
+        # A folder for each reading, since an earlier one may still be mapped.
+        folder = Path(tempfile.mkdtemp(dir=files.directory))
+        _dump(upload, folder)
+    except InputError as error:
+        return {"refusal": str(error), "too_large": isinstance(error, TooLarge)}
+    except OSError as error:
+        return {"errno": error.errno, "reason": error.strerror}
+    return {"folder": folder.name}
+
+
+def _dump(upload: Upload, folder: Path) -> None:
+    fields = vars(upload) | {
+        "ratings": _dump_cells(upload.ratings, folder / "ratings"),
+        "holdout": _dump_cells(upload.holdout, folder / "holdout"),
+        "items": [(item, *description) for item, description in upload.items.items()],
+        "later_dropped": upload.ratings.later_dropped if upload.ratings else 0,
+    }
+    (folder / "upload").write_text(json.dumps(fields))
+
+
+def _load(folder: Path) -> Upload:
+    fields = json.loads((folder / "upload").read_text())
+    later_dropped = fields.pop("later_dropped")
+    if fields["ratings"]:
+        ratings = packing.unpack_ratings(*_load_cells(fields["ratings"], folder / "ratings"))
+        fields["ratings"] = replace(ratings, later_dropped=later_dropped)
+    if fields["holdout"]:
+        fields["holdout"] = packing.unpack_holdout(*_load_cells(fields["holdout"], folder / "holdout"))
+    if fields["remove"]:
+        users, items, pairs = fields["remove"]
+        fields["remove"] = Removal(users, items, [(user, item) for user, item in pairs])
+    return Upload(**fields | {"items": describe(fields["items"])})
+
+
+def _dump_cells(cells: Ratings | Holdout | None, stem: Path) -> dict[str, Any] | None:
+    """Not in the stored format, whose checksum would cost two more passes over files that live a second."""
+    if cells is None:
+        return None
+    fields, arrays = packing.pack(cells)
+    for name, array in arrays.items():
+        stem.with_suffix(f".{name}").write_bytes(np.ascontiguousarray(array).data)
+    return {"fields": fields, "types": {name: array.dtype.str for name, array in arrays.items()}}
+
+
+def _load_cells(layout: dict[str, Any], stem: Path) -> tuple[packing.Fields, packing.Arrays]:
+    """Mapped, so that the API's own memory does not grow with the upload. No array is empty."""
+    types = layout["types"].items()
+    arrays = {name: np.asarray(np.memmap(stem.with_suffix(f".{name}"), kind, "r")) for name, kind in types}
+    return layout["fields"], arrays
+
+
+if __name__ == "__main__":
+    reading.warm_up()
+    gc.freeze()  # Else each task's first collection would copy all the pages that it shares.
+    isolation.serve(_work)
