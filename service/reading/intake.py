@@ -1,27 +1,36 @@
 """Where every format delivers its rows, to be checked, counted and numbered."""
 
-import errno
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from service.reading.numbering import Numbering
 from service.reading.options import ReadLimits, ReadOptions, TooLarge
+from service.reading.places import Place, among, first
+from service.reading.result import Removal
+from service.reading.values.cells import Texts
+from service.reading.values.ids import as_ids, check_id_lengths
+from service.reading.values.numbering import Numbering
+from service.reading.values.times import TimeColumn
 from solver import InputError
+from solver.data.checks import HEAVIEST
+from solver.data.items import Description
 
-ROLES = ("user", "item", "rating")
 LARGEST_RATING = float(np.finfo(np.float32).max)
-# Rows given to the intake at a time by the formats that could give them all at once.
+# Rows given to the intake at a time by the formats that could give them all at once,
 BATCH_ROWS = 1 << 18
+# and by those whose rows each pass through Python.
+PYTHON_ROWS = 20_000
 
-Texts = Any  # An Arrow array of strings, chunked or not. pyarrow has no type information.
-Place = Callable[[int], str]  # Says where a row of a batch stands in the upload, such as "Line 12".
+Kind = Literal["ratings", "holdout", "items"]
+
+
+def python_rows(width: int) -> int:
+    """The rows of a batch that passes through Python: fewer of a wide table."""
+    return max(1, min(PYTHON_ROWS, BATCH_ROWS // max(width, 1)))
 
 
 class Rows(NamedTuple):
@@ -34,86 +43,106 @@ class Rows(NamedTuple):
     values: NDArray[np.float64]
 
 
-def shown(value: object) -> str:
-    """A caller's value as a message may quote it: short, on one line and safe to encode."""
-    text = repr(value[:60] if isinstance(value, str) else value)
-    return text if len(text) <= 50 else text[:49] + "…"
-
-
-def first(mask: Any) -> int:
-    """The position of the first true value."""
-    return int(np.argmax(np.asarray(mask)))
-
-
-@contextmanager
-def refusing_damage(kind: str) -> Iterator[None]:
-    """Blame the upload for whatever a format's library raises: none of them documents what that can be."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
-            raise  # Our disk, and not the caller's file.
-        cause = shown(str(error) or type(error).__name__)
-        raise InputError(f"The {kind} file is damaged or cut short ({cause}); export it again.") from None
-
-
-def check_id_lengths(lengths: NDArray[np.int32], role: str, place: Place, limits: ReadLimits) -> None:
-    if lengths.max(initial=0) > limits.max_id_bytes:
-        raise TooLarge(
-            f"{place(first(lengths > limits.max_id_bytes))}: the {role} id is longer than "
-            f"the limit of {limits.max_id_bytes:,} bytes (max_id_bytes)."
-        )
-
-
-def as_ids(numbers: NDArray[Any]) -> Texts:
-    """Integers as the ids that they stand for."""
-    return pa.array(numbers).cast(pa.string())
-
-
 class Intake:
-    """The state of reading one set of rows: the ratings, or the holdout, whose rows need no rating."""
+    """The state of reading one table: the ratings, the holdout, whose rows need no rating, or the items."""
 
     def __init__(
-        self, options: ReadOptions, limits: ReadLimits, scratch: Path | None, *, is_holdout: bool = False
+        self,
+        options: ReadOptions,
+        limits: ReadLimits,
+        scratch: Path | None,
+        kind: Kind = "ratings",
     ) -> None:
-        self.options, self.limits, self.scratch, self.is_holdout = options, limits, scratch, is_holdout
+        self.options = options
+        self.limits = limits
+        self.scratch = scratch
+        self.kind = kind
         self.packed_bytes = 0
         self.packed_bytes_read: Callable[[], int] = lambda: 0
         self.count = 0
         self.skipped = 0
         self.reading: dict[str, Any] = {}
         self.warnings: list[str] = []
+        self.times: TimeColumn | None = None
+
+        # How the columns were chosen. Tables with the same names, such as an archive's parts, share it.
+        self.choices: dict[object, Any] = {}
+        self.by_position: set[str] = set()
+        self.is_log = False
+        self.matrix_rows = 0
+
+        # What a JSON submission holds beside its ratings.
+        self.is_submission = False
+        self.is_changes = False
         self.settings: dict[str, Any] = {}
         self.name: str | None = None
         self.holdout: Intake | None = None
+        self.items: dict[str, Description] = {}
+        self.remove: Removal | None = None
+
         self._numberings = {"user": Numbering(), "item": Numbering()}
         # A bytearray grows in place, where joining batches at the end would need the memory twice.
-        self._columns = {role: bytearray() for role in ROLES}
+        self._columns = {role: bytearray() for role in ("user", "item", "rating", "weight")}
+
+    @property
+    def is_holdout(self) -> bool:
+        return self.kind == "holdout"
 
     def start_holdout(self) -> "Intake":
-        self.holdout = Intake(self.options, self.limits, self.scratch, is_holdout=True)
+        self.holdout = Intake(self.options, self.limits, self.scratch, "holdout")
+        self.holdout.is_submission = self.is_submission
         # Two columns and no numbers say little about their delimiter, so the ratings' own is tried first.
         self.holdout.reading["delimiter"] = self.reading.get("delimiter")
         return self.holdout
 
-    def add(self, users: Texts, items: Texts, values: NDArray[np.float64], place: Place) -> None:
-        """Take a batch of rows, in which NaN stands for a missing rating."""
+    def start_items(self) -> "Intake":
+        """The settings that describe the ratings' file say nothing about this one, but for its encoding."""
+        items = Intake(ReadOptions(encoding=self.options.encoding), self.limits, self.scratch, "items")
+        items.items = self.items
+        return items
+
+    def add(
+        self, users: Texts, items: Texts, values: NDArray[np.float64], place: Place
+    ) -> NDArray[np.intp] | None:
+        """Take a batch of rows, in which NaN stands for a missing rating. Return those kept, if not all."""
         self.limits.check_count(self.count + self.skipped + len(values))
         if (too_large := np.abs(values) > LARGEST_RATING).any():
             row = first(too_large)
             raise InputError(f"{place(row)}: the rating {values[row]} is infinite or too large; correct it.")
-        if not self.is_holdout and (missing := np.isnan(values)).any():
-            self.skipped += int(missing.sum())
-            kept = np.flatnonzero(~missing)
-            self._keep(users.take(kept), items.take(kept), values[kept], lambda row: place(int(kept[row])))
-        else:
+        if not self.is_log:
+            values = self._without_codes(values)
+        if self.is_holdout or not (missing := np.isnan(values)).any():
             self._keep(users, items, values, place)
+            return None
+        self.skipped += int(missing.sum())
+        kept = np.flatnonzero(~missing)
+        self._keep(users.take(kept), items.take(kept), values[kept], among(place, kept))
+        return kept
+
+    def add_cells(
+        self, rows: NDArray[Any], columns: NDArray[Any], values: NDArray[np.float64], place: Place
+    ) -> None:
+        """Take cells of a matrix whose indices are its ids."""
+        if self.kind == "items":
+            raise InputError("There is a matrix, where a table of item, title and tags is expected.")
+        users, items = (columns, rows) if self.options.layout == "item_rows" else (rows, columns)
+        self.add(as_ids(users), as_ids(items), values, place)
+
+    def add_weights(self, weights: NDArray[np.float64], place: Place) -> None:
+        """Take the weights of the rows that were just kept. A blank one is ordinary."""
+        weights = np.where(np.isnan(weights), 1, weights)
+        if (bad := (weights < 0) | (weights > HEAVIEST)).any():
+            row = first(bad)
+            raise InputError(f"{place(row)}: the weight {weights[row]:g} is not between 0 and {HEAVIEST:,}.")
+        self._columns["weight"] += weights.data
 
     def require_rows(self) -> None:
         if self.skipped and not self.count:
-            raise InputError(f"There are no ratings: it is blank or NA in all {self.skipped:,} rows.")
+            raise InputError(
+                f"There are no ratings: it is blank, NA or a value of missing in all {self.skipped:,} rows."
+            )
+        if not self.count and not self.is_submission and "format" not in self.reading:
+            raise InputError("The upload is empty, so there are no ratings.")
         if not self.count:
             raise InputError("There are no ratings; at least one row of user, item and rating is needed.")
 
@@ -123,11 +152,24 @@ class Intake:
         values = np.frombuffer(self._columns.pop("rating"), np.float64)
         return Rows(self._numberings["user"].ids(), self._numberings["item"].ids(), users, items, values)
 
+    def weights(self) -> NDArray[np.float64] | None:
+        weights = np.frombuffer(self._columns.pop("weight"), np.float64)
+        if self.options.weight_column is not None and not len(weights):
+            raise InputError("weight_column is set, but a matrix has no column of weights.")
+        return weights if len(weights) else None
+
+    def _without_codes(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        for code in self.options.missing or ():
+            if not isinstance(code, str):
+                # A file may hold -99.9 in single precision.
+                values = np.where((values == code) | (values == float(np.float32(code))), np.nan, values)
+        return values
+
     def _keep(self, users: Texts, items: Texts, values: NDArray[np.float64], place: Place) -> None:
         if len(values):
             self._keep_ids(users, "user", place)
             self._keep_ids(items, "item", place)
-            self._columns["rating"] += values.data
+            self._columns["rating"] += np.ascontiguousarray(values).data
             self.count += len(values)
 
     def _keep_ids(self, ids: Texts, role: str, place: Place) -> None:

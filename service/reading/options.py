@@ -15,6 +15,7 @@ DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "::": ":
 RATIO_APPLIES_FROM = 32 << 20
 
 Column = Annotated[str, Field(min_length=1, max_length=256)] | PositiveInt | None
+Code = Annotated[float, Field(strict=True, ge=-1e38, le=1e38)] | Annotated[str, Field(max_length=64)]
 
 
 class TooLarge(InputError):
@@ -26,7 +27,7 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    duplicates: Literal["last", "mean", "error"] = Field(
+    duplicates: Literal["last", "latest", "mean", "error"] = Field(
         default="last", description="What a repeated pair of user and item means."
     )
     user_column: Column = Field(
@@ -36,7 +37,30 @@ class ReadOptions(BaseModel):
         default=None, description="The column of items: its name, or its number from 1."
     )
     rating_column: Column = Field(
-        default=None, description="The column of ratings: its name, or its number from 1."
+        default=None,
+        description="The column of ratings: its name, its number from 1, or none for a log of choices.",
+    )
+    time_column: Column = Field(
+        default=None,
+        description="The column of times: its name, its number from 1, or none to read no times.",
+    )
+    weight_column: Column = Field(
+        default=None, description="The column of weights: its name, or its number from 1."
+    )
+    date_order: Literal["day_first", "month_first"] | None = Field(
+        default=None, description="How to read a date such as 01/02/2024."
+    )
+    missing: Annotated[list[Code], Field(max_length=32)] | None = Field(
+        default=None, description="Values that mean not rated, such as 0, or -1,99."
+    )
+    layout: Literal["long", "user_rows", "item_rows"] | None = Field(
+        default=None, description="Whether each row holds one rating, all of a user's, or all of an item's."
+    )
+    member: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=1024,
+        description="The file to read inside a zip archive, or a folder or a pattern for several.",
     )
     header: bool | None = Field(
         default=None, description="Whether a row of column names stands above the ratings."
@@ -59,6 +83,14 @@ class ReadOptions(BaseModel):
     def _name_delimiter(cls, given: object) -> object:
         return next((name for name, mark in DELIMITERS.items() if mark == given), given)
 
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _list_codes(cls, given: object) -> object:
+        if isinstance(given, str):
+            given = [code.strip(' "') for code in given.strip("[]").split(",")]
+        codes = given if isinstance(given, list | tuple) else [given]
+        return None if given is None else [_as_number(code) for code in codes]
+
     @field_validator("encoding")
     @classmethod
     def _name_encoding(cls, given: str | None) -> str | None:
@@ -71,6 +103,11 @@ class ReadOptions(BaseModel):
         if not CHARACTER_SETS.match(name):
             raise ValueError("must name a character set, such as utf-8 or cp1251")
         return name.removesuffix("-sig")
+
+
+def _as_number(code: object) -> object:
+    is_number = isinstance(code, str) and re.fullmatch(r"[+-]?[0-9]+\.?[0-9]*([eE][+-]?[0-9]+)?", code)
+    return float(str(code)) if is_number else code
 
 
 class ReadLimits(BaseModel):
@@ -102,7 +139,7 @@ class ReadLimits(BaseModel):
         if unpacked > max(RATIO_APPLIES_FROM, packed * self.max_compression_ratio):
             raise TooLarge(
                 f"The file unpacks to more than {self.max_compression_ratio} times its size "
-                "(max_compression_ratio); send it uncompressed."
+                "(max_compression_ratio); send it as uncompressed text."
             )
 
     def check_count(self, ratings: int) -> None:

@@ -10,13 +10,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from service.reading.intake import Intake, Rows, shown
-from service.reading.values import is_number
+from service.reading.codes import review_codes
+from service.reading.columns.names import shape_of
+from service.reading.intake import Intake, Rows
+from service.reading.places import shown
+from service.reading.values.numbers import is_number
+from service.reading.values.times import TIME_RANGES
+from solver import Ratings
 
 SAMPLE = 50_000
 FEWEST_TO_JUDGE = 20
-# Seconds since 1970 from 1973 on, finer units of the same, and dates written as YYYYMMDD.
-TIME_RANGES = ((1e8, 4e9), (1e11, 4e12), (1e14, 4e15), (1e17, 4e18), (19_700_101, 21_001_231))
 DAMAGED_IDS = {
     r"-?[0-9]+\.0|[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+": "looks like a number that a spreadsheet or a data frame "
     "has rewritten; ids are text, so export the column as text or as integers",
@@ -29,15 +32,31 @@ CHECK_COLUMNS = "check user_column, item_column and rating_column"
 def review(rows: Rows, intake: Intake) -> list[str]:
     warnings = [*_review_ids("user", rows.user_ids), *_review_ids("item", rows.item_ids)]
     # A matrix has no columns to confuse.
-    if intake.reading.get("format") not in ("matrix-market", "npz"):
-        warnings += _review_columns(rows)
-        if intake.skipped > max(intake.count, FEWEST_TO_JUDGE):
+    if "columns" in intake.reading or intake.is_submission:
+        warnings += list(_review_columns(rows, intake)) or _review_order(rows, intake)
+        if intake.skipped > max(intake.count, FEWEST_TO_JUDGE) and not intake.options.missing:
             warnings.append(f"Most rows ({intake.skipped:,}) have no rating; check rating_column.")
-    return warnings
+    if intake.items and not intake.is_changes and intake.items.keys().isdisjoint(rows.item_ids):
+        warnings.append(
+            f"None of the described items, such as {shown(next(iter(intake.items)))}, has a rating."
+        )
+    return [*warnings, *review_codes(rows.values)]
 
 
-def review_holdout(held: Rows, rows: Rows) -> list[str]:
-    warnings = list(_review_values(held.values))
+def review_repeats(ratings: Ratings) -> list[str]:
+    if not ratings.later_dropped:
+        return []
+    return [
+        f"For {ratings.later_dropped:,} repeated pair{'s' * (ratings.later_dropped > 1)} of user and "
+        "item, the last row was kept although another has a later time; "
+        "set duplicates to latest to keep that one."
+    ]
+
+
+def review_holdout(held: Rows, rows: Rows, intake: Intake) -> list[str]:
+    warnings = list(_review_values(held.values, is_guessed=False))
+    if intake.is_changes:
+        return warnings
     for role, ids, known in (("user", held.user_ids, rows.user_ids), ("item", held.item_ids, rows.item_ids)):
         if set(ids).isdisjoint(known):
             warnings.append(f"None of its {role}s, such as {shown(ids[0])}, occurs in the ratings.")
@@ -51,7 +70,7 @@ def _whole_numbers(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return sample if (sample == np.rint(sample)).all() else sample[:0]
 
 
-def _review_values(values: NDArray[np.float64]) -> Iterator[str]:
+def _review_values(values: NDArray[np.float64], *, is_guessed: bool) -> Iterator[str]:
     whole = _whole_numbers(values)
     if not len(whole):
         return
@@ -59,17 +78,44 @@ def _review_values(values: NDArray[np.float64]) -> Iterator[str]:
     kind = None
     if any(start <= low and high <= end for start, end in TIME_RANGES):
         kind = "timestamps"
-    # Scores out of 100 stay below this, and so does the median of counts.
-    elif low >= 0 and middle > 100 and len(np.unique(whole)) > max(8, min(100, len(whole) // 10)):
+    # Scores out of 100 stay below this. Counts are spread over powers of ten, and ids evenly.
+    elif (
+        is_guessed
+        and low >= 0
+        and 100 < middle > high / 6
+        and len(np.unique(whole)) > max(8, min(100, len(whole) // 10))
+    ):
         kind = "ids"
     if kind:
         yield f"The ratings look like {kind} (a typical one is {middle:.0f}); {CHECK_COLUMNS}."
 
 
-def _review_columns(rows: Rows) -> Iterator[str]:
-    doubts = list(_review_values(rows.values))
+def _review_order(rows: Rows, intake: Intake) -> list[str]:
+    """Nothing but the ids can show that a table without names has its items first."""
+    if not {"user", "item"} <= intake.by_position:
+        return []
+    shapes = shape_of(rows.user_ids), shape_of(rows.item_ids)
+    users, items = len(rows.user_ids), len(rows.item_ids)
+    if shapes[0] == "user" or shapes[1] == "item":
+        return []
+    if shapes[0] == "item" or shapes[1] == "user":
+        sign = f"the user {shown(rows.user_ids[0])} and the item {shown(rows.item_ids[0])}"
+    elif items >= max(2 * users, FEWEST_TO_JUDGE) and not intake.is_changes:
+        sign = f"only {users:,} users for {items:,} items"
+    else:
+        return []
+    columns = intake.reading["columns"]
+    return [
+        f"Position decided which column is the user, and gave {sign}; if they are the other way round, set "
+        f"user_column={columns['item']} and item_column={columns['user']}."
+    ]
+
+
+def _review_columns(rows: Rows, intake: Intake) -> Iterator[str]:
+    is_guessed = "rating" in intake.by_position
+    doubts = list(_review_values(rows.values, is_guessed=is_guessed))
     yield from doubts
-    if doubts or len(rows.values) < FEWEST_TO_JUDGE:
+    if doubts or intake.is_changes or len(rows.values) < FEWEST_TO_JUDGE:
         return
     distinct = len(np.unique(_whole_numbers(rows.values)))
     for role, ids in (("user", rows.user_ids), ("item", rows.item_ids)):

@@ -7,7 +7,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from service.reading.intake import Intake, shown
+from service.reading.intake import Intake
+from service.reading.places import shown
 from solver import InputError
 
 BLOCK_BYTES = 8 << 20

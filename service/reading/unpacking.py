@@ -10,10 +10,10 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import PurePosixPath
 from typing import IO, Any
 
-from service.reading.intake import Intake, refusing_damage, shown
+from service.reading.intake import Intake
+from service.reading.places import refusing_damage
 from solver import InputError
 
 STREAM_FORMATS: dict[str, tuple[re.Pattern[bytes], Callable[[IO[bytes]], Any]]] = {
@@ -21,8 +21,6 @@ STREAM_FORMATS: dict[str, tuple[re.Pattern[bytes], Callable[[IO[bytes]], Any]]] 
     "bzip2": (re.compile(b"BZh[1-9](1AY&SY|\x17rE8P)"), bz2.open),
     "xz": (re.compile(b"\xfd7zXZ\0"), lzma.open),
 }
-# What archivers and publishers put beside the data.
-INCIDENTAL = re.compile(r"\.|readme|licen[cs]e|thumbs\.db|desktop\.ini", re.IGNORECASE)
 
 
 class Unpacked(io.BufferedReader):
@@ -30,7 +28,9 @@ class Unpacked(io.BufferedReader):
 
     def __init__(self, stream: IO[bytes], kind: str, intake: Intake) -> None:
         super().__init__(_Bounded(stream, kind, intake))
-        intake.reading.setdefault("compression", []).append(kind)
+        layers = intake.reading.setdefault("compression", [])
+        if "parts" not in intake.reading or kind not in layers:
+            layers.append(kind)
 
 
 class _Bounded(io.RawIOBase):
@@ -85,19 +85,3 @@ def open_archive(file: IO[bytes], intake: Intake) -> Iterator[zipfile.ZipFile]:
         if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
             raise InputError("The zip archive uses an unusual compression method; use Deflate, or gzip.")
         yield archive
-
-
-def only_member(archive: zipfile.ZipFile) -> IO[bytes]:
-    """Open the one data file of an archive."""
-    members = [
-        member
-        for member in archive.infolist()
-        if not member.filename.endswith("/") and not INCIDENTAL.match(PurePosixPath(member.filename).name)
-    ]
-    if "mimetype" in archive.namelist():
-        raise InputError("The file is an OpenDocument file; save it as xlsx or CSV.")
-    if len(members) != 1:
-        names = "".join(f", {shown(member.filename)}" for member in members[:5])
-        raise InputError(f"The zip archive holds {len(members)} data files{names}; it must hold exactly one.")
-    with refusing_damage("zip"):
-        return archive.open(members[0])

@@ -8,8 +8,8 @@ from anyio import CapacityLimiter
 
 from service.config import ServiceConfig
 from service.reading.options import ReadLimits, ReadOptions, TooLarge
+from service.reading.upload import Upload, is_packed
 from service.submitting import handover
-from service.submitting.bridge import Upload, is_packed
 from service.submitting.isolation import Ended, Isolator, OverCap
 from service.submitting.memory import machine_memory
 from service.submitting.uploads import Files, read_here

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from service.reading.options import ReadLimits, ReadOptions, TooLarge
-from service.submitting.bridge import Upload, read_upload
+from service.reading.upload import Upload, read_upload
 from solver import InputError
 from worker.records import Record
 from worker.settings import only, passed_on, without

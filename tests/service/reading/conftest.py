@@ -1,6 +1,8 @@
 import pytest
 
-from service.reading import json_spans, numbering, text
+from service.reading import text
+from service.reading.formats import json_spans
+from service.reading.values import numbering
 
 
 @pytest.fixture

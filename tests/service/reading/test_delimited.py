@@ -153,9 +153,8 @@ def test_no_ratings(text):
     assert "no ratings" in refusal(text)
 
 
-def test_two_columns_are_not_enough():
+def test_two_columns_that_never_repeat_are_no_log():
     assert "2 of the 3 fields" in refusal("a,x\nb,y\n")
-    assert "rating_column" in refusal("user,item,timestamp\na,x,881250949\n")
 
 
 @pytest.mark.parametrize("mark", [",", "."])
@@ -206,11 +205,12 @@ def test_header_and_delimiter_can_be_stated():
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        (table("", "{u},{i},8812509{n:02},{r}"), "look like timestamps"),
-        (table("", "{u},{i},1600000000{n:03}"), "look like timestamps"),
-        (table(row="{u},{i},1{n:03}"), "look like ids"),
+        (table("", "{u},{i},8812509{n:02},{r}"), "column 4 was taken as the rating"),
+        (table(row="{u},{i},1600000000{n:03}"), "look like timestamps"),
+        (table("", "{u},{i},1{n:03}"), "look like ids"),
         (table("", "{u},{r:.0f},{n}"), "items look like ratings"),
-        (table("", "{n},{u},{i},{r}"), "No user has more than one rating"),
+        (table("", "{n},{u},{i},{r}"), "column 2 was taken as the user"),
+        (table(row="{n},{i},{r}"), "No user has more than one rating"),
         (table("", "{u},{i},{comma}"), "decimal mark"),
         (table("0,1,2"), "default header"),
         (table("", "{u},{i}" + ",{r}" * 20), "22 columns"),

@@ -63,13 +63,6 @@ def test_gzip_members_are_joined():
     assert cells(read(gzip.compress(text[:3]) + gzip.compress(text[3:]))) == CELLS
 
 
-def test_an_archive_must_hold_one_file():
-    assert "'ratings.csv', 'tags.csv'" in refusal(
-        samples.zipped({"ratings.csv": "a,b,1", "tags.csv": "a,b,2"})
-    )
-    assert "0 data files" in refusal(samples.zipped({}))
-
-
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -177,7 +170,7 @@ CSR = {"format": "csr", "shape": [2, 2], "data": [1.0, 2.0], "indices": [0, 1], 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (samples.arrays(X=np.eye(2)), "no sparse matrix"),
+        (samples.arrays(X=np.eye(2), y=np.ones(2)), "member"),
         (samples.arrays(**CSR | {"data": np.array([1, None])}), "pickled"),
         (samples.arrays(**CSR | {"indices": [0, 10**6]}), "damaged"),
         (samples.arrays(**CSR | {"indptr": [0, 10**6, 2]}), "damaged"),
@@ -213,7 +206,7 @@ def test_matrix_market_in_free_format():
 @pytest.mark.parametrize(
     ("rest", "cause"),
     [
-        ("coordinate pattern general\n2 2 1\n1 1", "Line 1"),
+        ("array pattern general\n2 2 1\n1 1", "Line 1"),
         ("array complex general\n1 1\n1 1", "Line 1"),
         ("coordinate real general\n2 2\n1 1 1", "Line 2"),
         ("coordinate real symmetric\n2 3 1\n1 1 1", "Line 2"),

@@ -96,7 +96,10 @@ def test_small_files_that_would_take_gigabytes_are_refused_in_little_memory(tmp_
         "nested": (b"[" * 20_000_000, "max_nesting"),
         "long-row": (b'{"ratings": [[' + b"[]," * 5_000_000 + b"1]]}", "longer than"),
         "matrix": (b"%%MatrixMarket matrix array real symmetric\n999999999 999999999\n1\n", "max_ratings"),
-        "parquet": (samples.parquet({"user": long_ids, "item": ones, "rating": ones}), "max_id_bytes"),
+        "parquet": (
+            samples.parquet({"user": long_ids, "item": ones, "rating": ones}),
+            "max_compression_ratio",
+        ),
     }
     for name, (content, _) in files.items():
         (tmp_path / name).write_bytes(content)

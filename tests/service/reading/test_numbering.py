@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from service.reading import numbering
+from service.reading.values import numbering
 
 
 @pytest.mark.parametrize("colliding", [False, True])

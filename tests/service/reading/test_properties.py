@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service.reading import json_spans
-from service.reading.splitting import Splitter
+from service.reading.formats import json_spans
+from service.reading.formats.splitting import Splitter
 from service.reading.text import Block
 from solver import InputError
 from tests.service.reading.samples import COLUMNS, ROWS, cells, read, table

@@ -8,6 +8,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from mmap import mmap
 from typing import Any
 
@@ -15,7 +16,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from service.reading.intake import shown
+from service.reading.places import shown
 from solver import InputError
 
 WINDOW_BYTES = 1 << 18
@@ -110,9 +111,14 @@ class Span:
     def elements(self) -> Iterator["Span"]:
         return self._parts(b"]", each=True)
 
-    def members(self) -> dict[str, "Span"]:
+    def pairs(self) -> Iterator[tuple[str, Any]]:
+        """The keys and values of an object, decoded a window at a time."""
+        for part in self._parts(b"}", each=False):
+            yield from part.value(b"{", b"}").items()
+
+    def members(self, first: int | None = None) -> dict[str, "Span"]:
         members: dict[str, Span] = {}
-        for part in self._parts(b"}", each=True):
+        for part in islice(self._parts(b"}", each=True), first):
             if not (key := KEY.match(self.data, part.start, part.end)):
                 raise self.error(part.start, "expecting a name in double quotes and a colon")
             name = self.part(*key.span(1)).value()

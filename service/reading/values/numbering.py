@@ -1,7 +1,7 @@
 """Numbers the ids of one column in order of appearance.
 
-Arrow's dictionary encoding does this too, but only for a whole column held as text, and it would take most
-of the time that an upload does.
+Arrow's dictionary encoding does this for the first million rows, so that a small upload never waits for the
+compiler. For the rest it would take most of the time that an upload does.
 """
 
 import secrets
@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from service.reading.values.cells import joined
 from solver.kernels.arrays import Numbers, Offsets
 from solver.kernels.compiling import inline, kernel
 
 # Room is made for every id of a batch to be new, so a smaller batch keeps the table in the cache.
 BATCH = 1 << 12
+COMPILED_FROM = 1 << 20
 WORD = 8
 MULTIPLIER = 0x5851F42D4C957F2D
 
@@ -23,6 +25,34 @@ Bytes = NDArray[np.uint8]
 
 
 class Numbering:
+    """Numbers Arrow arrays of strings, chunked or not, of which none is null or empty."""
+
+    def __init__(self) -> None:
+        self._rows = 0
+        self._known: dict[str, int] = {}
+        self._table: CompiledNumbering | None = None
+
+    @property
+    def count(self) -> int:
+        return self._table.count if self._table else len(self._known)
+
+    def numbers(self, ids: Any) -> Numbers:
+        self._rows += len(ids)
+        if self._rows < COMPILED_FROM:
+            encoded, known = joined(ids).dictionary_encode(), self._known
+            numbers = [known.setdefault(text, len(known)) for text in encoded.dictionary.to_pylist()]
+            return np.array(numbers, np.int32).take(encoded.indices.to_numpy())
+        if self._table is None:
+            self._table = CompiledNumbering()
+            self._table.numbers(pa.array(list(self._known), pa.string()))
+            self._known.clear()
+        return self._table.numbers(ids)
+
+    def ids(self) -> list[str]:
+        return self._table.ids() if self._table else list(self._known)
+
+
+class CompiledNumbering:
     """Id number n is `text[ends[n]:ends[n + 1]]`, and `slots` is a hash table of (key, number).
 
     An id shorter than a word is its own key, with its length in the top byte. A longer one has a negative
@@ -38,7 +68,6 @@ class Numbering:
         self._seed = secrets.randbits(63)
 
     def numbers(self, ids: Any) -> Numbers:
-        """Number an Arrow array of strings, chunked or not, of which none is null or empty."""
         numbers, done = np.empty(len(ids), np.int32), 0
         for chunk in ids.chunks if isinstance(ids, pa.ChunkedArray) else [ids]:
             _, offsets, characters = chunk.buffers()

@@ -8,12 +8,16 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar
 
-from service.reading.columns import is_header
+from service.reading.columns.items import is_items_header
+from service.reading.columns.names import is_header
+from service.reading.columns.sample import JUDGED_ROWS
+from service.reading.formats.headers import TOP_ROWS, Row, find_start
+from service.reading.formats.splitting import OpenQuote, Splitter
+from service.reading.formats.table import Table
 from service.reading.intake import Intake
-from service.reading.splitting import OpenQuote, Splitter
-from service.reading.table import SAMPLE_ROWS, Row, Table
 from service.reading.text import Block, Text
-from service.reading.values import is_number
+from service.reading.values.cells import Texts
+from service.reading.values.numbers import is_number
 from solver import InputError
 
 # When several fit, the one less likely to stand inside a value wins.
@@ -26,38 +30,38 @@ def read_delimited(text: Text, intake: Intake) -> None:
     name = intake.options.delimiter or _detect_delimiter(text.head, intake)
     intake.reading |= {"format": "delimited", "delimiter": name}
     splitter = Splitter(name)
-    table = Table(_sample(text.head, splitter), "Line", intake)
-    _add_blocks(text.blocks(), splitter, table)
-    table.finish()
+    if rows := first_rows(text.head, splitter):
+        add_blocks(text.blocks(), splitter, Table(rows, find_start(rows, intake), "Line", intake))
 
 
-def _sample(head: bytes, splitter: Splitter) -> list[Row]:
-    sample: list[Row] = []
+def first_rows(head: bytes, splitter: Splitter) -> list[Row]:
+    rows: list[Row] = []
     try:
-        sample.extend(islice(splitter.rows(Block(1, _opening_lines(head))), SAMPLE_ROWS))
+        rows.extend(islice(splitter.rows(Block(1, _opening_lines(head))), JUDGED_ROWS))
     except OpenQuote:
-        if not sample:
+        if not rows:
             raise
-    return sample
+    return rows
 
 
-def _add_blocks(blocks: Iterator[Block], splitter: Splitter, table: Table) -> None:
-    layout = table.layout
-    wanted = [at for at in layout.columns if at is not None]
-    blocks = (block.from_line(layout.first_line) for block in blocks)
+def add_blocks(blocks: Iterator[Block], splitter: Splitter, table: Table) -> None:
+    def split(block: Block) -> list[Texts] | None:
+        # Arrow leaves out blank rows.
+        return None if table.counts_rows else splitter.columns(block, table.width, table.wanted)
+
+    blocks = (block.from_line(table.first_line) for block in blocks)
     unfinished = None
-    with closing(
-        _ahead((block, splitter.columns(block, layout.longest, wanted)) for block in blocks)
-    ) as split:
-        for block, columns in split:
+    with closing(_ahead((block, split(block)) for block in blocks)) as pieces:
+        for block, columns in pieces:
             if unfinished:
                 block = Block(unfinished.line, unfinished.data + block.data)
-                columns = splitter.columns(block, layout.longest, wanted)
+                columns = split(block)
             if columns:
                 table.add_columns(columns, partial(splitter.place, block))
             unfinished = None if columns else _add_rows(block, splitter, table)
     if unfinished:
         raise OpenQuote(unfinished.line)
+    table.finish()
 
 
 def _ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
@@ -76,7 +80,7 @@ def _add_rows(block: Block, splitter: Splitter, table: Table) -> Block | None:
     def whole_rows() -> Iterator[Row]:
         nonlocal unfinished
         try:
-            yield from splitter.rows(block)
+            yield from splitter.rows(block, blanks=table.counts_rows)
         except OpenQuote as error:
             unfinished = block.from_line(error.line)
 
@@ -85,13 +89,13 @@ def _add_rows(block: Block, splitter: Splitter, table: Table) -> Block | None:
 
 
 def _opening_lines(head: bytes) -> bytes:
-    end = head.find(b"\n", 1 << 18)
+    end = head.find(b"\n", 1 << 20)
     return head[:end] if end >= 0 else head
 
 
 def _detect_delimiter(head: bytes, intake: Intake) -> str:
     filled = (line for line in _opening_lines(head).split(b"\n") if line.strip())
-    lines = b"\n".join(islice(filled, SAMPLE_ROWS))
+    lines = b"\n".join(islice(filled, TOP_ROWS))
     samples: dict[str, list[Row]] = {name: [] for name in PREFERENCE}
     for name, rows in samples.items():
         with suppress(InputError):
@@ -99,11 +103,20 @@ def _detect_delimiter(head: bytes, intake: Intake) -> str:
     of_ratings = intake.reading.get("delimiter")
     if of_ratings and _agreeing(samples[of_ratings], 2, intake) > len(samples[of_ratings]) / 2:
         return str(of_ratings)
-    for fewest in (3, 2):
-        scores = {name: _agreeing(rows, fewest, intake) for name, rows in samples.items()}
-        if best := max(scores.values()):
-            return next(name for name, score in scores.items() if score > best / 2)
-    return "comma"
+    pairs = {name: _agreeing(rows, 2, intake) for name, rows in samples.items()}
+    for name, rows in samples.items():
+        if pairs[name] > len(rows) / 2 and len(rows[0].cells) > 1 and _is_known_header(rows[0], intake):
+            return name
+    scores = {name: _agreeing(rows, 3, intake) for name, rows in samples.items()}
+    # A few titles that end in a number must not make a log of choices a table of three columns.
+    if max(scores.values()) <= max(pairs.values()) / 2:
+        scores = pairs
+    best = max(scores.values())
+    return next((name for name, score in scores.items() if score > best / 2), "comma")
+
+
+def _is_known_header(row: Row, intake: Intake) -> bool:
+    return is_items_header(row.cells) if intake.kind == "items" else is_header(row.cells, intake.options)
 
 
 def _agreeing(rows: list[Row], fewest: int, intake: Intake) -> int:

@@ -14,14 +14,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from service.reading.intake import Intake, Place, Texts, as_ids, first, shown
-from service.reading.splitting import Splitter
+from service.reading.formats.splitting import Splitter
+from service.reading.intake import Intake
+from service.reading.places import Place, first, shown
 from service.reading.text import Block, Text
-from service.reading.values import RatingParser
+from service.reading.values.cells import Texts
+from service.reading.values.numbers import NumberParser
 from solver import InputError
 
 BANNER = re.compile(rb"%%?MatrixMarket", re.IGNORECASE)
 MIRROR_SIGNS = {"general": 0, "symmetric": 1, "skew-symmetric": -1}
+NUMBER_KINDS = ("real", "double", "integer", "unsigned-integer")
 INDEX = "[0-9]{1,18}"
 
 Indices = NDArray[np.int64]
@@ -40,9 +43,11 @@ class Header:
 def read_matrix_market(text: Text, intake: Intake) -> None:
     header = _read_header(text.head, intake)
     intake.limits.check_count(header.entries)
-    parser, seen = RatingParser(intake.options.decimal), 0
+    parser, seen = NumberParser(intake.options), 0
     for block in text.blocks():
-        fields, place = _split(block.from_line(header.size_line + 1), 1 if header.is_array else 3)
+        fields, place = _split(
+            block.from_line(header.size_line + 1), 1 if header.is_array else 3 - intake.is_log
+        )
         count = len(fields[0])
         if seen + count > header.entries:
             raise InputError(
@@ -54,7 +59,8 @@ def read_matrix_market(text: Text, intake: Intake) -> None:
         else:
             rows = _indices(fields[0], "row", header.rows, place)
             columns = _indices(fields[1], "column", header.columns, place)
-        _add(rows, columns, parser.parse(fields[-1], place), header, place, intake)
+        values = np.ones(count) if intake.is_log else parser.parse(fields[-1], place)
+        _add(rows, columns, values, header, place, intake)
         seen += count
     parser.finish()
     if seen < header.entries:
@@ -74,9 +80,10 @@ def _read_header(head: bytes, intake: Intake) -> Header:
     lines = _header_lines(head)
     banner_line, banner = next(lines)
     match banner[1:]:
-        case ["matrix", "coordinate" | "array" as layout, "real" | "double" | "integer", symmetry] if (
-            symmetry in MIRROR_SIGNS
+        case ["matrix", "coordinate" | "array" as layout, kind, symmetry] if symmetry in MIRROR_SIGNS and (
+            kind in NUMBER_KINDS or (kind, layout) == ("pattern", "coordinate")
         ):
+            intake.is_log = kind == "pattern"
             intake.reading |= {
                 "format": "matrix-market",
                 "layout": layout,
@@ -138,7 +145,7 @@ def _array_cells(positions: Indices, header: Header) -> tuple[Indices, Indices]:
 def _add(
     rows: Indices, columns: Indices, values: NDArray[np.float64], header: Header, place: Place, intake: Intake
 ) -> None:
-    intake.add(as_ids(rows), as_ids(columns), values, place)
+    intake.add_cells(rows, columns, values, place)
     if header.mirror_sign:
         off = rows != columns
-        intake.add(as_ids(columns[off]), as_ids(rows[off]), header.mirror_sign * values[off], place)
+        intake.add_cells(columns[off], rows[off], header.mirror_sign * values[off], place)

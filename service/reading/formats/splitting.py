@@ -16,8 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from service.reading.formats.headers import Row
 from service.reading.options import DELIMITERS
-from service.reading.table import Row
 from service.reading.text import Block
 from solver import InputError
 
@@ -44,9 +44,11 @@ class Splitter:
         field = f'(?:"(?:[^"]|"")*"|[^"{mark}\\n]*|[^" {mark}\\n][^{mark}\\n]*)'
         self._empty_rows = f"(?m)^(?:[ \\t{mark}]*\\n)+"
         self._well_quoted = f"\\A(?:{field}[{mark}\\n])*\\z"
+        self._well_quoted_so_far = f'\\A(?:{field}[{mark}\\n])*(?:"(?:[^"]|"")*)?\\z'
+        self._has_escapes = False
 
-    def rows(self, block: Block, *, strict: bool = True) -> Iterator[Row]:
-        """The rows that are not empty."""
+    def rows(self, block: Block, *, strict: bool = True, blanks: bool = False) -> Iterator[Row]:
+        """The rows that are not empty. With `blanks`, also those that have only delimiters."""
         lines = io.StringIO(self._prepared(block.data).decode(errors="ignore"))
         reader = csv.reader(lines, delimiter=self._mark, skipinitialspace=True, strict=strict)
         line = block.line
@@ -55,7 +57,7 @@ class Splitter:
                 cells = [field.strip(SPACES) for field in fields]
                 if self._mark == STAND_IN:
                     cells = [cell.replace(STAND_IN, "::") for cell in cells]
-                if any(cells):
+                if any(cells) or (blanks and len(cells) > 1):
                     yield Row(line, cells)
                 line = block.line + reader.line_num
         except csv.Error as error:
@@ -102,14 +104,30 @@ class Splitter:
 
     def _prepared(self, data: bytes) -> bytes:
         if self._name == "::":
-            return data.replace(b"::", STAND_IN.encode())
-        return _single_spaced(data) if self._name == "space" else data
+            data = data.replace(b"::", STAND_IN.encode())
+        elif self._name == "space":
+            data = _single_spaced(data)
+        if b"\\" not in data or not (self._has_escapes or b'\\"' in data):
+            return data
+        # MySQL and Spark write \" for a quote inside quotes. Elsewhere that ends a value with a backslash.
+        unescaped = re.sub(rb'\\(["\\\n])', lambda match: match[1].replace(b'"', b'""'), data)
+        self._has_escapes = self._has_escapes or self._order(unescaped) > self._order(data)
+        return unescaped if self._has_escapes else data
+
+    def _order(self, data: bytes) -> int:
+        """2 if the quotes are in order, 1 if the last is still open, and otherwise 0."""
+        lines = data if data.endswith(b"\n") else data + b"\n"
+        return _matches(lines, self._well_quoted) + _matches(lines, self._well_quoted_so_far)
 
     def _is_plainly_quoted(self, data: bytes) -> bool:
         """Arrow accepts quotes in any position, so their order is checked first."""
         if self._mark == STAND_IN:
             return False  # Inside quotes it would have to be turned back.
-        return bool(pc.match_substring_regex(pa.scalar(data, pa.large_binary()), self._well_quoted).as_py())
+        return _matches(data, self._well_quoted)
+
+
+def _matches(data: bytes, pattern: str) -> bool:
+    return bool(pc.match_substring_regex(pa.scalar(data, pa.large_binary()), pattern).as_py())
 
 
 def _single_spaced(data: bytes) -> bytes:

@@ -5,23 +5,33 @@ import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain, islice
+from itertools import islice
 from typing import IO, Any
 
-from service.reading.columns import is_header
-from service.reading.intake import Intake, refusing_damage, shown
+from service.reading.columns.names import is_header
+from service.reading.columns.sample import JUDGED_ROWS
+from service.reading.formats.headers import TOP_ROWS, Row, find_start
+from service.reading.formats.table import Table
+from service.reading.intake import Intake, python_rows
 from service.reading.options import TooLarge
-from service.reading.table import SAMPLE_ROWS, Row, Table
-from service.reading.values import LONGEST_NUMBER, is_number
+from service.reading.places import refusing_damage, shown
+from service.reading.values.numbers import LONGEST_NUMBER, is_number
 from solver import InputError
 
 LAST_ROW = 1_048_576  # Excel's own.
-LAST_COLUMN = 256
+LAST_COLUMN = 16_384
+WIDE = 256  # A sheet with more columns is a matrix, and all its cells count against the limit of ratings.
 EXACT_DIGITS = 15  # Excel keeps no more of a number.
+# Strict workbooks differ in these namespaces, which openpyxl does not know.
+STRICT = {
+    b"http://purl.oclc.org/ooxml/%s/%s" % name: b"http://schemas.openxmlformats.org/%s/2006/%s" % name
+    for name in ((b"spreadsheetml", b"main"), (b"officeDocument", b"relationships"))
+}
 
 
 def read_workbook(archive: zipfile.ZipFile, intake: Intake) -> None:
-    if sum(part.file_size for part in archive.infolist()) > (limit := intake.limits.max_workbook_bytes):
+    size = sum(part.file_size for part in archive.infolist())
+    if size > (limit := intake.limits.max_workbook_bytes):
         raise TooLarge(
             f"The workbook unpacks to more than the limit of {limit:,} bytes (max_workbook_bytes); "
             "save the sheet as CSV."
@@ -33,12 +43,14 @@ def read_workbook(archive: zipfile.ZipFile, intake: Intake) -> None:
     ):
         sheet = _choose_sheet(book.worksheets, intake)
         intake.reading |= {"format": "xlsx", "sheet": sheet.title}
-        rows = _rows(sheet, intake)
-        sample = list(islice(rows, SAMPLE_ROWS))
+        rows = list(islice(_rows(sheet, intake), TOP_ROWS))
+        if not rows:
+            return
         # Cells keep their columns whatever stands beside them, so every row is given the same width.
-        width = max(map(_used, sample), default=0)
-        table = Table([Row(line, cells[:width]) for line, cells in sample], "Row", intake)
-        table.add_rows(Row(line, cells[:width]) for line, cells in chain(sample, rows))
+        width = max(map(_used, rows))
+        rows = list(islice(_rows(sheet, intake, width), max(TOP_ROWS, min(JUDGED_ROWS, python_rows(width)))))
+        table = Table(rows, find_start(rows, intake), "Row", intake)
+        table.add_rows(_rows(sheet, intake, width, blanks=table.counts_rows))
         table.finish()
 
 
@@ -49,6 +61,10 @@ def _load(archive: zipfile.ZipFile, file: IO[bytes]) -> Any:
     with zipfile.ZipFile(file, "w") as copy:
         for name in set(archive.namelist()):
             with archive.open(name) as source, copy.open(name, "w") as target:
+                start = source.read(1 << 20)
+                for strict, usual in STRICT.items():
+                    start = start.replace(strict, usual)
+                target.write(start)
                 shutil.copyfileobj(source, target)
     return openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
 
@@ -80,18 +96,20 @@ def _promise(sheet: Any, intake: Intake) -> int:
     return int(any(len(cells) >= 3 and any(map(is_number, cells)) for cells in rows))
 
 
-def _rows(sheet: Any, intake: Intake) -> Iterator[Row]:
+def _rows(sheet: Any, intake: Intake, width: int | None = None, *, blanks: bool = False) -> Iterator[Row]:
     mark = "," if intake.options.decimal == "comma" else "."
     # One long text can fill every cell. Cut to this, it is still too long for an id or a number.
     longest = intake.limits.max_id_bytes + LONGEST_NUMBER
     # Some writers state a size smaller than the sheet, which would silently cut it short.
     sheet.reset_dimensions()
-    for line, values in enumerate(sheet.iter_rows(max_col=LAST_COLUMN, values_only=True), 1):
+    for line, values in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
         if line > LAST_ROW:
             raise InputError(f"The sheet goes on past row {LAST_ROW:,}, which is Excel's last; use CSV.")
-        if values.count(None) < len(values):
-            cells = ["" if value is None else _text(value, mark)[:longest] for value in values]
-            if any(cells):
+        if len(values) > WIDE:
+            intake.limits.check_count(line * len(values))
+        if blanks or values.count(None) < len(values):
+            cells = ["" if value is None else _text(value, mark)[:longest] for value in values[:LAST_COLUMN]]
+            if blanks or any(cells):
                 yield Row(line, cells)
 
 

@@ -1,0 +1,1 @@
+"""What the columns of a table mean, decided in one way for every format."""

@@ -1,0 +1,1 @@
+"""From one column as a format holds it to ids, numbers or times."""
