@@ -11,7 +11,7 @@ from benchmarks.reproduction.experiment import Experiment, Figures, trial
 from solver import Settings
 from solver.data.units import Units
 from solver.kernels.threads import Pool
-from solver.methods.papers.factorization import objective_for
+from solver.methods.papers.config import objective_for
 from solver.objective.cells import Cells
 from solver.objective.factors import Factors
 from solver.objective.problem import Problem

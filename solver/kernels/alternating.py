@@ -9,6 +9,8 @@ Two steps of preconditioned conjugate gradients descend on it. They take three p
 one for g, and one for t = p·v along each direction p.
 """
 
+from typing import NamedTuple
+
 from solver.kernels import loss as losses
 from solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
 from solver.kernels.compiling import inline, kernel
@@ -32,10 +34,55 @@ PASSES = 3
 # for the bias. SUM collects a pass's Σ over the cells, and the eight lanes after it Σ ω or Σ ωt².
 DIRECTION, DOWNHILL, SCALING, CHANGE, SUM, VECTORS = range(6)
 
-# The other side's factors, its biases, and the factors' width.
-Other = tuple[Pointer, Pointer, int]
-# From some cell of a row onwards: the columns and ratings, and the workspace's r, ω and t.
-Cells = tuple[Pointer, Pointer, Pointer, Pointer, Pointer]
+
+class CompressedRows(NamedTuple):
+    """Compressed rows: `starts` is (rows + 1,), and the others are (cells,) and padded."""
+
+    starts: Offsets
+    columns: Numbers
+    values: Floats
+
+
+class Unknowns(NamedTuple):
+    """One side's `factors` (rows, width) and `biases` (rows,)."""
+
+    factors: Floats
+    biases: Floats
+
+
+class HalfStep(NamedTuple):
+    """What all the rows' refits share.
+
+    A row's λ is `regularization` times its entry in `shares` (rows,). `spread` (width + 1,) is the mean
+    square of each of the other side's factors, followed by 1, or by 0 to hold the biases still; the
+    preconditioner is Σω · spread + λ. The change is multiplied by `stretch`, which lowers the bound for any
+    value between 0 and 2.
+    """
+
+    offset: float
+    shares: Floats
+    regularization: float
+    bias_regularization: float
+    spread: Floats
+    loss: Floats
+    stretch: float
+    scored: bool
+
+
+class _Partners(NamedTuple):
+    factors: Pointer
+    biases: Pointer
+    width: int
+
+
+class _CellPointers(NamedTuple):
+    """From some cell onwards: the columns and ratings, and the workspace's r, ω and t."""
+
+    columns: Pointer
+    values: Pointer
+    residuals: Pointer
+    weights: Pointer
+    projections: Pointer
 
 
 def workspace_size(rows: int, cells: int, width: int) -> int:
@@ -47,119 +94,100 @@ def workspace_size(rows: int, cells: int, width: int) -> int:
 def refit_rows(
     groups: Offsets,
     tile: int,
-    starts: Offsets,
-    columns: Numbers,
-    values: Floats,
-    own: Floats,
-    own_biases: Floats,
-    other_factors: Floats,
-    other_biases: Floats,
-    offset: float,
-    shares: Floats,
-    regularization: float,
-    bias_penalty: float,
-    spread: Floats,
-    packed_loss: Floats,
-    stretch: float,
+    observed: CompressedRows,
+    own: Unknowns,
+    other: Unknowns,
+    step: HalfStep,
     workspace: Floats,
-    places: Offsets,
-    scored: bool,
+    cursors: Offsets,
     sums: Doubles,
 ) -> None:
     """Refit rows `groups[0]:groups[-1]` in place.
 
     A group's rows take each pass together, `tile` columns at a time, so that the other side's factors are
-    read from cache however many there are. `spread` is the mean square of each of the other side's
-    factors, followed by 1 (or 0 to hold the biases still); the preconditioner is Σω · spread + λ.
-    The change is multiplied by `stretch`, which lowers the bound for any value between 0 and 2.
-    `places` is room for one cursor a row of the largest group. A row's λ is `regularization` times its share.
-    To `sums` are added Σ share · u² for each factor and then, if `scored`, the loss, Σ ω r and Σ ω.
+    read from cache however many there are. `cursors` has room for each row of the largest group.
+    `sums` (width + 3,) gains Σ share · u² for each factor and, if `step.scored`, the loss, Σ ω r and Σ ω.
     """
-    width, loss = own.shape[1], losses.unpack(packed_loss)
-    other, stride = (address(other_factors), address(other_biases), width), VECTORS * (width + LANES) + LANES
+    starts = address(observed.starts)
+    factors, biases = address(own.factors), address(own.biases)
+    shares = address(step.shares)
+    spread = address(step.spread)
+    work = address(workspace)
+    width = own.factors.shape[1]
+    breadth = len(other.factors)
+    loss = losses.unpack(step.loss)
+    partners = _Partners(address(other.factors), address(other.biases), width)
+    stride = VECTORS * (width + LANES) + LANES
     for group in range(len(groups) - 1):
         first, last = groups[group], groups[group + 1]
         room = starts[last] - starts[first] + (last - first) * LANES
-        r = at(address(workspace), (last - first) * stride - starts[first])
-        cells = (address(columns), address(values), r, at(r, room), at(r, 2 * room))
-        for step in range(PASSES):
-            for edge in range(tile, len(other_factors) + tile, tile):
+        r = at(work, (last - first) * stride - starts[first])
+        cells = _CellPointers(
+            address(observed.columns), address(observed.values), r, at(r, room), at(r, 2 * room)
+        )
+        for turn in range(PASSES):
+            last_turn = turn == PASSES - 1
+            for edge in range(tile, breadth + tile, tile):
                 for row in range(first, last):
-                    n, stop = row - first, starts[row + 1]
-                    state, u = at(address(workspace), n * stride), at(address(own), row * width)
+                    n = row - first
+                    state = at(work, n * stride)
                     if edge == tile:
-                        places[n] = starts[row]
+                        cursors[n] = starts[row]
                         _clear_sums(state, width)
                     elif row + 1 < last:
-                        _fetch(_from(cells, places[n + 1], n + 1), step)
-                    start = places[n]
-                    end = places[n] = (
-                        stop if edge >= len(other_factors) else _reach(cells[0], start, stop, edge)
-                    )
-                    if step == 0:
-                        _weigh(
-                            _from(cells, start, n),
-                            end - start,
-                            other,
-                            state,
-                            u,
-                            offset + own_biases[row],
-                            loss,
-                        )
+                        _fetch(_from(cells, cursors[n + 1], n + 1), turn)
+                    start, stop = cursors[n], starts[row + 1]
+                    cursors[n] = end = stop if edge >= breadth else _reach(cells.columns, start, stop, edge)
+                    here = _from(cells, start, n)
+                    if turn == 0:
+                        u = at(factors, row * width)
+                        _weigh(here, end - start, partners, state, u, step.offset + biases[row], loss)
                     else:
-                        _project(_from(cells, start, n), end - start, other, state, step < PASSES - 1)
+                        _project(here, end - start, partners, state, not last_turn)
             for row in range(first, last):
-                n, count = row - first, starts[row + 1] - starts[row]
-                state, u = at(address(workspace), n * stride), at(address(own), row * width)
-                if step == 0:
-                    _begin(
-                        state,
-                        u,
-                        own_biases[row],
-                        regularization * shares[row],
-                        bias_penalty,
-                        address(spread),
-                        width,
-                    )
+                state = at(work, (row - first) * stride)
+                u = at(factors, row * width)
+                penalty = step.regularization * shares[row]
+                if turn == 0:
+                    _begin(state, u, biases[row], penalty, step.bias_regularization, spread, width)
                     continue
-                length, done = (
-                    stretch * _advance(state, regularization * shares[row], bias_penalty, width),
-                    step == PASSES - 1,
-                )
-                if scored:
-                    _move_residuals(_from(cells, starts[row], n), count, length)
-                    if done:
-                        _score(_from(cells, starts[row], n), count, loss, at(address(sums), width))
-                if done:
-                    own_biases[row] += _apply(state, u, stretch, width)
+                length = step.stretch * _advance(state, penalty, step.bias_regularization, width)
+                if step.scored:
+                    here = _from(cells, starts[row], row - first)
+                    count = starts[row + 1] - starts[row]
+                    _move_residuals(here, count, length)
+                    if last_turn:
+                        _score(here, count, loss, at(address(sums), width))
+                if last_turn:
+                    biases[row] += _apply(state, u, step.stretch, width)
                     for k in range(width):
                         sums[k] += shares[row] * u[k] * u[k]
 
 
 @inline
-def _from(cells: Cells, cell: int, row: int) -> Cells:
+def _from(cells: _CellPointers, cell: int, row: int) -> _CellPointers:
     """The group's cells from one onwards. In the workspace each row is followed by a block of slack."""
-    noted = cell + row * LANES
-    return (
-        at(cells[0], cell),
-        at(cells[1], cell),
-        at(cells[2], noted),
-        at(cells[3], noted),
-        at(cells[4], noted),
+    slot = cell + row * LANES
+    return _CellPointers(
+        at(cells.columns, cell),
+        at(cells.values, cell),
+        at(cells.residuals, slot),
+        at(cells.weights, slot),
+        at(cells.projections, slot),
     )
 
 
 @inline
-def _fetch(cells: Cells, step: int) -> None:
+def _fetch(cells: _CellPointers, turn: int) -> None:
     """Fetch the start of a row's share of a tile, which lies too far off for the hardware to foresee."""
     for n in range(0, 2 * STRIP, LINE_FLOATS):
-        prefetch(at(cells[0], n))
-        prefetch(at(cells[3], n))
-        if step:
-            prefetch(at(cells[4], n))
+        prefetch(at(cells.columns, n))
+        prefetch(at(cells.weights, n))
+        if turn:
+            prefetch(at(cells.projections, n))
         else:
-            prefetch(at(cells[1], n))
-            prefetch(at(cells[2], n))
+            prefetch(at(cells.values, n))
+            prefetch(at(cells.residuals, n))
 
 
 @inline
@@ -178,42 +206,55 @@ def _reach(columns: Pointer, cell: int, stop: int, edge: int) -> int:
 
 @inline
 def _weigh(
-    cells: Cells, count: int, other: Other, state: Pointer, u: Pointer, base: float, loss: losses.Parameters
+    cells: _CellPointers,
+    count: int,
+    partners: _Partners,
+    state: Pointer,
+    u: Pointer,
+    base: float,
+    loss: losses.Parameters,
 ) -> None:
-    """Note r and ω, and add up Σ ω r v and Σ ω."""
-    (columns, values, rs, ws, _), (factors, biases, width) = cells, other
-    out, x, pulls, weights = at(state, SUM * (width + LANES)), scratch(STRIP), splat(0), splat(0)
+    """Write r = rating − base − partner's bias − u·v and ω for `count` cells. SUM gains Σ ω r v and Σ ω."""
+    width = partners.width
+    out = at(state, SUM * (width + LANES))
+    weighted = scratch(STRIP)
+    pulls = weights = splat(0)
     for start in range(0, count, STRIP):
         size = min(STRIP, count - start)
-        dots(at(rs, start), u, factors, width, at(columns, start), size)
+        dots(at(cells.residuals, start), u, partners.factors, width, at(cells.columns, start), size)
         for n in range(start, start + size, LANES):
-            r = load(values, n) - base - gather(biases, at(columns, n)) - load(rs, n)
+            biases = gather(partners.biases, at(cells.columns, n))
+            r = load(cells.values, n) - base - biases - load(cells.residuals, n)
             w = keep(losses.weight(r, loss), count - n)
-            store(rs, n, r)
-            store(ws, n, w)
-            store(x, n - start, w * r)
-            pulls, weights = pulls + w * r, weights + w
-        add_rows(out, x, factors, width, at(columns, start), size, size)
+            store(cells.residuals, n, r)
+            store(cells.weights, n, w)
+            store(weighted, n - start, w * r)
+            pulls += w * r
+            weights += w
+        add_rows(out, weighted, partners.factors, width, at(cells.columns, start), size, size)
     store(out, width, load(out, width) + pulls)
     store(out, width + LANES, load(out, width + LANES) + weights)
 
 
 @inline
-def _project(cells: Cells, count: int, other: Other, state: Pointer, go_on: bool) -> None:
-    """Note t, and add up Σ ωt² and, if another step follows, Σ ω t v."""
-    (columns, _, _, ws, ts), (factors, _, width) = cells, other
-    out, x, pulls, squares = at(state, SUM * (width + LANES)), scratch(STRIP), splat(0), splat(0)
+def _project(cells: _CellPointers, count: int, partners: _Partners, state: Pointer, go_on: bool) -> None:
+    """Write t = p·v for `count` cells. SUM gains the curvature Σ ωt² and, if `go_on`, the product Σ ω t v."""
+    width = partners.width
+    out = at(state, SUM * (width + LANES))
+    weighted = scratch(STRIP)
+    pulls = squares = splat(0)
     for start in range(0, count, STRIP):
         size = min(STRIP, count - start)
-        dots(at(ts, start), state, factors, width, at(columns, start), size)
+        dots(at(cells.projections, start), state, partners.factors, width, at(cells.columns, start), size)
         for n in range(start, start + size, LANES):
-            t = load(ts, n) + state[width]
-            wt = load(ws, n) * t
-            store(ts, n, t)
-            store(x, n - start, wt)
-            pulls, squares = pulls + wt, squares + wt * t
+            t = load(cells.projections, n) + state[width]
+            wt = load(cells.weights, n) * t
+            store(cells.projections, n, t)
+            store(weighted, n - start, wt)
+            pulls += wt
+            squares += wt * t
         if go_on:
-            add_rows(out, x, factors, width, at(columns, start), size, 0)
+            add_rows(out, weighted, partners.factors, width, at(cells.columns, start), size, 0)
     store(out, width, load(out, width) + pulls)
     store(out, width + LANES, load(out, width + LANES) + squares)
 
@@ -222,7 +263,7 @@ def _project(cells: Cells, count: int, other: Other, state: Pointer, go_on: bool
 def _begin(
     state: Pointer, u: Pointer, bias: float, penalty: float, bias_penalty: float, spread: Pointer, width: int
 ) -> None:
-    """Set up conjugate gradients from the first pass's sums."""
+    """From the first pass's sums, set g, the preconditioner M⁻¹, the direction p = M⁻¹g, and no change."""
     size = width + LANES
     out = at(state, SUM * size)
     mass = total(load(out, size))
@@ -241,12 +282,15 @@ def _begin(
 
 @inline
 def _advance(state: Pointer, penalty: float, bias_penalty: float, width: int) -> float:
-    """Take one conjugate-gradient step, and return its length."""
+    """Move the change by α = gᵀM⁻¹g / pᵀHp along p, update g and p, and return α."""
     size = width + LANES
-    downhill, scaling = at(state, DOWNHILL * size), at(state, SCALING * size)
-    change, bent = at(state, CHANGE * size), at(state, SUM * size)
+    downhill = at(state, DOWNHILL * size)
+    scaling = at(state, SCALING * size)
+    change = at(state, CHANGE * size)
+    bent = at(state, SUM * size)  # Hp
     store(bent, width, keep(splat(total(load(bent, width))), 1))
-    curvature, before, after = load(bent, size), splat(0), splat(0)
+    curvature = load(bent, size)
+    before = after = splat(0)
     for k in range(0, size, LANES):
         held = (penalty if k < width else bias_penalty) * load(state, k)
         store(bent, k, load(bent, k) + held)
@@ -266,20 +310,21 @@ def _advance(state: Pointer, penalty: float, bias_penalty: float, width: int) ->
 
 
 @inline
-def _move_residuals(cells: Cells, count: int, length: float) -> None:
+def _move_residuals(cells: _CellPointers, count: int, length: float) -> None:
     """r −= length · t."""
     for n in range(0, count, LANES):
-        store(cells[2], n, load(cells[2], n) - length * load(cells[4], n))
+        store(cells.residuals, n, load(cells.residuals, n) - length * load(cells.projections, n))
 
 
 @inline
-def _score(cells: Cells, count: int, loss: losses.Parameters, score: Pointer) -> None:
+def _score(cells: _CellPointers, count: int, loss: losses.Parameters, score: Pointer) -> None:
     """Add a row's loss, Σ ω r and Σ ω at its new residuals to the score."""
     pulls = weights = splat(0)
     for n in range(0, count, LANES):
-        r = load(cells[2], n)
+        r = load(cells.residuals, n)
         w = keep(losses.weight(r, loss), count - n)
-        pulls, weights = pulls + w * r, weights + w
+        pulls += w * r
+        weights += w
         score[0] += total(keep(losses.value(r, loss), count - n))
     score[1] += total(pulls)
     score[2] += total(weights)

@@ -23,10 +23,16 @@ def subtract_predictions(
     offset: float,
     out: Floats,
 ) -> None:
-    """out = values − offset − own bias − other bias − own row · other row."""
-    width, products = own.shape[1], scratch(STRIP)
+    """out = values − offset − own bias − other bias − own row · other row.
+
+    `own` is (rows, width), `other` is (columns, width), and `values` and `out` are (cells,).
+    """
+    width = own.shape[1]
+    products = scratch(STRIP)
     for row in range(first, last):
-        u, base, stop = at(address(own), row * width), np.float32(offset + own_biases[row]), starts[row + 1]
+        u = at(address(own), row * width)
+        base = np.float32(offset + own_biases[row])
+        stop = starts[row + 1]
         for start in range(starts[row], stop, STRIP):
             end = min(start + STRIP, stop)
             dots(products, u, address(other), width, at(address(columns), start), end - start)
@@ -40,8 +46,9 @@ def subtract_predictions(
 def multiply(
     first: int, last: int, starts: Offsets, columns: Numbers, values: Floats, other: Floats, out: Floats
 ) -> None:
-    """out += the sparse matrix times `other`."""
-    width, x = other.shape[1], scratch(STRIP)
+    """`out` (rows, width) += the sparse matrix times `other` (columns, width)."""
+    width = other.shape[1]
+    x = scratch(STRIP)
     for row in range(first, last):
         for start in range(starts[row], starts[row + 1], STRIP):
             count = min(STRIP, starts[row + 1] - start)
@@ -53,8 +60,9 @@ def multiply(
 
 @kernel
 def apply_loss(first: int, last: int, residuals: Floats, packed_loss: Floats, slopes: Floats) -> float:
-    """Write the slopes of cells `first:last`, and return their summed loss."""
-    loss, summed = losses.unpack(packed_loss), 0.0
+    """Write the loss's `slopes` at cells `first:last` of `residuals`, both (cells,), and return Σ loss(r)."""
+    loss = losses.unpack(packed_loss)
+    summed = 0.0
     for cell in range(first, last, LANES):
         r = load_some(address(residuals), cell, last - cell)
         store_some(address(slopes), cell, losses.slope(r, loss), last - cell)

@@ -7,7 +7,7 @@ majorization-minimization on the dual.
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -22,9 +22,10 @@ from solver.optimize.alternating import alternate
 from solver.optimize.annealing import anneal
 from solver.optimize.engine import Majorant, minimize
 from solver.optimize.inner import INNER_SOLVERS, InnerSolver, coordinate
-from solver.optimize.run import Run, Solution
+from solver.optimize.run import Run, Solution, stage_name
 from solver.optimize.starts import blank_start, continued_start, reseeded, spectral_start
-from solver.settings import InitName, InnerSolverName, Settings
+from solver.settings import MAX_RANK, InitName, InnerSolverName, Settings
+from solver.settings.resolving import resolve
 
 # Alternating least squares hands over once it gains less than this many tolerances an iteration.
 _HANDOVER = 2.0
@@ -37,28 +38,24 @@ class Config:
 
     objective: Objective
     rank: int
-    effective_rank: int
     init: InitName
     inner_solver: InnerSolverName
     seed: int
-    restarts: int
     tolerance: float
     max_iterations: int
+    restarts: int = 1
+    effective_rank: int = MAX_RANK
 
     @classmethod
     def of(cls, settings: Settings, scale: float) -> Self:
         """Read settings that leave nothing to choose, for ratings standardised by `scale`."""
-        given: dict[str, Any] = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
-        given["effective_rank"] = min(given["effective_rank"], given["rank"])
-        shape: dict[str, float] = {
-            name: given[name] for name in ("theta", "delta", "smoothing") if name in given
-        }
-        terms: dict[str, Any] = {
-            name: given[name] for name in Objective.__dataclass_fields__ if name in given
-        }
-        terms["loss"] = Loss(given["loss"], **shape)
-        given["objective"] = Objective(**terms, scale=scale)
-        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
+        loss = resolve(Loss, settings, name=settings.loss)
+        return resolve(cls, settings, objective=resolve(Objective, settings, loss=loss, scale=scale))
+
+    @property
+    def fitted_rank(self) -> int:
+        """The number of factors that are not held at zero."""
+        return min(self.rank, self.effective_rank)
 
 
 def lay_out(run: Run, settings: Settings) -> Cells:
@@ -77,14 +74,14 @@ def solve(run: Run, settings: Settings) -> Solution:
     cells = lay_out(run, settings)
     config = Config.of(settings, cells.units.scale)
     problem = Problem(cells, config.objective)
-    starts = (_start(run, problem, config, n) for n in range(config.restarts) if not (n and run.has_spent()))
+    starts = (_start(run, problem, config, attempt) for attempt in run.attempts(config.restarts))
     factors = min(starts, key=lambda start: start.value).factors
     inner = _inner_solver(config.inner_solver, problem.objective)
     points = minimize(problem, factors, Majorant(rho=0.05, ease=0.7), inner, run.has_spent)
     outcome = run.follow(
         "fit", points, cells.units, tolerance=config.tolerance, max_iterations=config.max_iterations
     )
-    if config.effective_rank < config.rank:
+    if config.fitted_rank < config.rank:
         padded = replace(outcome.iterate, factors=outcome.iterate.factors.resized(config.rank))
         outcome = outcome._replace(iterate=padded)
     return Solution(problem, outcome, settings)
@@ -92,9 +89,9 @@ def solve(run: Run, settings: Settings) -> Solution:
 
 def _start(run: Run, problem: Problem, config: Config, attempt: int) -> Iterate:
     """Return factors near a minimum. Further attempts start at random, and trace under numbered stages."""
-    cells, objective = problem.cells, problem.objective
-    suffix = f"-{attempt + 1}" if attempt else ""
-    rank = config.effective_rank
+    cells = problem.cells
+    objective = problem.objective
+    rank = config.fitted_rank
     random = np.random.default_rng([config.seed, 0, attempt])
     free = (
         Problem(cells, replace(objective, nonnegative=False, sparsity=0.0))
@@ -107,10 +104,10 @@ def _start(run: Run, problem: Problem, config: Config, attempt: int) -> Iterate:
     else:
         start = spectral_start if config.init == "spectral" and not attempt else blank_start
         factors = start(cells, rank, random)
-        _anneal(run, "anneal" + suffix, free, factors)
+        _anneal(run, stage_name("anneal", attempt), free, factors)
     if objective.loss.smoothing and not (objective.constrained and run.warm_start):
         outcome = run.follow(
-            "start" + suffix,
+            stage_name("start", attempt),
             alternate(free, factors),
             cells.units,
             tolerance=_HANDOVER * config.tolerance,
@@ -146,7 +143,7 @@ def _nonnegative(factors: Factors) -> Factors:
     return factors
 
 
-def _inner_solver(name: str, objective: Objective) -> InnerSolver:
+def _inner_solver(name: InnerSolverName, objective: Objective) -> InnerSolver:
     """Near a smooth minimum one sweep gains nearly all there is. Elsewhere short steps beat long solves."""
     if name != "coordinate":
         return INNER_SOLVERS[name]

@@ -117,7 +117,9 @@ def _lightest_cells(
     item_factors: Floats,
     n: int,
 ) -> Offsets:
-    heap, worst = empty_heap(n), -np.inf
+    """Return the n cells of least weight, lightest first. Ties go to the larger residual."""
+    heap = empty_heap(n)
+    worst = -np.inf
     for user in range(len(starts) - 1):
         for cell in range(starts[user], starts[user + 1]):
             if -weights[cell] >= worst:

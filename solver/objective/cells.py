@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from solver.data.ratings import Ratings, count_numbers
+from solver.data.ratings import Ratings
+from solver.data.sorting import count_numbers
 from solver.data.units import Units, robust_size, sample
 from solver.kernels import dual, layout, products
 from solver.kernels.arrays import LANES, Array, Floats, Numbers, Offsets, factor_matrix, frozen
@@ -21,8 +22,6 @@ from solver.kernels.threads import Pool
 from solver.objective.factors import Factors
 
 Result = TypeVar("Result")
-# The row numbers that bound some groups of rows, and the most rows and cells in one of them.
-Groups = tuple[Offsets, int, int]
 
 # Kernels read and prefetch whole blocks of columns, also past the last cell.
 PADDING = STRIP + LANES
@@ -33,9 +32,18 @@ CACHED_BYTES, TILE_BYTES = 2**24, 2**19
 # With fewer of an average row's cells in a tile, moving from row to row costs more than the tile saves.
 TILE_CELLS = 48
 # A group reads all the tiles in each pass, so it needs many cells for each column to repay that.
-TILED_TASK_CELLS, TILED_ROWS = 2**22, 4096
+TILED_TASK_CELLS = 2**22
+TILED_ROWS = 4096
 # Past a million robust deviations an outlier's size tells nothing, and its square would near float32's limit.
 FARTHEST = 1e6
+
+
+class Groups(NamedTuple):
+    """The row numbers that bound some groups of rows, and the most rows and cells in one of them."""
+
+    bounds: Offsets
+    most_rows: int
+    most_cells: int
 
 
 def padded(count: int, dtype: type) -> Array:
@@ -84,6 +92,10 @@ class Rows:
         left = np.linspace(1, 0, max(int((len(self.values) / TASK_CELLS) ** 0.5 * 2) - 1, 1) + 1) ** 2
         return _nonempty(_cuts(self.starts, 1 - left))
 
+    def owners(self) -> Offsets:
+        """Return the row of each cell."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
     def runs(self, parts: int) -> list[tuple[int, int]]:
         """Return at most so many runs of rows, with about equally many cells."""
         return _nonempty(even_cuts(self.starts, parts))
@@ -108,7 +120,8 @@ class Rows:
     @cached_property
     def _small_groups(self) -> list[Groups]:
         return [
-            (np.arange(first, last + 1), 1, int(self.counts[first:last].max())) for first, last in self.tasks
+            Groups(np.arange(first, last + 1), 1, int(self.counts[first:last].max()))
+            for first, last in self.tasks
         ]
 
     @cached_property
@@ -116,7 +129,7 @@ class Rows:
         groups = []
         for first, last in self.runs(max(len(self.values) // TILED_TASK_CELLS, 8)):
             cuts = np.append(np.arange(first, last, TILED_ROWS), last)
-            groups.append((cuts, min(last - first, TILED_ROWS), int(np.diff(self.starts[cuts]).max())))
+            groups.append(Groups(cuts, min(last - first, TILED_ROWS), int(np.diff(self.starts[cuts]).max())))
         return groups
 
     def multiply(self, values: Floats, other: Floats, pool: Pool) -> Floats:
@@ -150,8 +163,10 @@ class Cells:
     """Standardised ratings by user and by item. Other per-cell arrays follow the order of `by_user`."""
 
     def __init__(self, by_user: Rows, units: Units, pool: Pool) -> None:
-        self.by_user, self.by_item = by_user, by_user.transposed(pool)
-        self.units, self.pool = units, pool
+        self.by_user = by_user
+        self.by_item = by_user.transposed(pool)
+        self.units = units
+        self.pool = pool
 
     @classmethod
     def of(cls, ratings: Ratings, units: Units, pool: Pool) -> Self:
@@ -208,21 +223,22 @@ class Cells:
 
     def margins(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the sums of a value per cell over each user and over each item."""
-        rows, (users, items) = self.by_user, (np.zeros(size, np.float32) for size in self.shape)
-        self.map_blocks(lambda block: dual.add_margins(block, rows.columns, values, users, items))
+        users, items = (np.zeros(size, np.float32) for size in self.shape)
+        self.map_blocks(lambda block: dual.add_margins(block, self.by_user.columns, values, users, items))
         return users, items
 
     @cached_property
     def _strata(self) -> list[list[dual.Block]]:
         # More blocks feed more threads, but cut each row into shorter pieces.
         parts = next(n for n in (16, 8, 4, 2, 1) if len(self) >= n**3 * TASK_CELLS or n == 1)
-        rows, edges = self.by_user, even_cuts(self.by_item.starts, parts)
+        rows = self.by_user
+        edges = even_cuts(self.by_item.starts, parts)
         cuts = np.empty((parts + 1, len(rows)), np.int64)
         self.pool.map(
             lambda run: layout.cut_rows(*run, rows.starts, rows.columns, edges, cuts), rows.runs(parts)
         )
         grid = [
-            [(first, begins[first:last], ends[first:last]) for begins, ends in pairwise(cuts)]
+            [dual.Block(first, begins[first:last], ends[first:last]) for begins, ends in pairwise(cuts)]
             for first, last in pairwise(even_cuts(rows.starts, parts).tolist())
         ]
         return [[grid[n][(n + shift) % parts] for n in range(parts)] for shift in range(parts)]

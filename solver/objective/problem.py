@@ -31,19 +31,18 @@ class Problem:
     """What is minimised, with each row's penalty worked out."""
 
     def __init__(self, cells: Cells, objective: Objective) -> None:
-        self.cells, self.objective = cells, objective
-        self.user_penalties = np.float32(objective.regularization) * cells.by_user.powers(
-            objective.count_exponent
-        )
-        self.item_penalties = np.float32(objective.regularization) * cells.by_item.powers(
-            objective.count_exponent
-        )
+        self.cells = cells
+        self.objective = objective
+        regularization = np.float32(objective.regularization)
+        self.user_penalties = regularization * cells.by_user.powers(objective.count_exponent)
+        self.item_penalties = regularization * cells.by_item.powers(objective.count_exponent)
         if objective.sparsity:
             self.item_penalties[:] = 0
 
     def evaluate(self, factors: Factors) -> Point:
         """Return the objective, the residuals and the slopes."""
-        residuals, loss = self.cells.residuals(factors), self.objective.loss.packed
+        residuals = self.cells.residuals(factors)
+        loss = self.objective.loss.packed
         slopes = np.empty_like(residuals)
         sums = self.cells.map_slices(
             lambda first, last: products.apply_loss(first, last, residuals, loss, slopes)
@@ -54,9 +53,8 @@ class Problem:
         """Return the objective less the loss."""
         sides = (self.user_penalties, factors.users), (self.item_penalties, factors.items)
         squares = sum(np.sum(weights * squared_norms(matrix), dtype=np.float64) for weights, matrix in sides)
-        lasso = self.objective.sparsity and self.objective.sparsity * np.abs(factors.items).sum(
-            dtype=np.float64
-        )
+        sparsity = self.objective.sparsity
+        lasso = sparsity * np.abs(factors.items).sum(dtype=np.float64) if sparsity else 0.0
         return float(squares / 2 + lasso) + self.bias_penalty(factors)
 
     def bias_penalty(self, factors: Factors) -> float:

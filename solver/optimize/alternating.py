@@ -8,12 +8,12 @@ on a loss with no smoothing.
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from solver.errors import FitError
-from solver.kernels.alternating import refit_rows, workspace_size
+from solver.kernels.alternating import CompressedRows, HalfStep, Unknowns, refit_rows, workspace_size
 from solver.kernels.arrays import Array, Doubles, Floats
 from solver.objective.cells import Groups, Rows
 from solver.objective.factors import Factors
@@ -48,15 +48,27 @@ def alternate(problem: Problem, factors: Factors) -> Iterator[Iterate]:
             factors.offset += float(pull / weight)  # Biases under a strong penalty would barely move it.
 
 
+class _Score(NamedTuple):
+    """Σ loss(r), Σ ω r and Σ ω over all cells."""
+
+    loss: float
+    pull: float
+    weight: float
+
+
 class _Side:
     """The users or the items. `shares` is each row's countᵅ, and `squares` Σ share · u² for each factor."""
 
     def __init__(self, problem: Problem, rows: Rows, factors: Floats, biases: Floats) -> None:
-        self.problem, self.rows, self.factors, self.biases = problem, rows, factors, biases
+        self.problem = problem
+        self.observed = CompressedRows(rows.starts, rows.columns, rows.values)
+        self.factors, self.biases = factors, biases
         self.shares = rows.powers(problem.objective.count_exponent)
         self.mass = float(self.shares.sum())
         self.tile, self.tasks = rows.tiling(factors.strides[0])
-        self.room = max(workspace_size(n, cells, factors.shape[1]) for _, n, cells in self.tasks)
+        self.room = max(
+            workspace_size(task.most_rows, task.most_cells, factors.shape[1]) for task in self.tasks
+        )
         # Workspaces go from task to task, because the first touch of fresh memory costs as much as a pass.
         self.spare: list[Floats] = []
 
@@ -64,31 +76,36 @@ class _Side:
     def squares(self) -> Array:
         return self.shares @ np.square(self.factors)
 
-    def refit(self, other: "_Side", offset: float, stretch: float, *, scored: bool) -> Doubles:
-        """Return the loss, Σ ω r and Σ ω afterwards, if `scored`."""
-        rows, objective, width = self.rows, self.problem.objective, self.factors.shape[1]
-        spread = np.append(other.squares / other.mass, objective.biases).astype(np.float32)
-        arguments: tuple[Any, ...] = (
-            *(self.tile, rows.starts, rows.columns, rows.values),
-            *(self.factors, self.biases, other.factors, other.biases, offset),
-            *(self.shares, float(objective.regularization), float(objective.bias_regularization)),
-            *(spread, objective.loss.packed, stretch),
+    def refit(self, other: "_Side", offset: float, stretch: float, *, scored: bool) -> _Score:
+        """Refit every row. The score is that afterwards, or zeros unless `scored`."""
+        objective = self.problem.objective
+        width = self.factors.shape[1]
+        own, partners = Unknowns(self.factors, self.biases), Unknowns(other.factors, other.biases)
+        step = HalfStep(
+            offset=offset,
+            shares=self.shares,
+            regularization=float(objective.regularization),
+            bias_regularization=float(objective.bias_regularization),
+            spread=np.append(other.squares / other.mass, objective.biases).astype(np.float32),
+            loss=objective.loss.packed,
+            stretch=stretch,
+            scored=scored,
         )
 
         def run(task: Groups) -> Doubles:
-            (groups, most_rows, _), sums = task, np.zeros(width + 3)
             try:
                 workspace = self.spare.pop()
             except IndexError:
                 workspace = np.empty(self.room, np.float32)
-            own: tuple[Any, ...] = (workspace, np.empty(most_rows, np.int64), scored, sums)
-            refit_rows(groups, *arguments, *own)
+            cursors = np.empty(task.most_rows, np.int64)
+            sums = np.zeros(width + len(_Score._fields))
+            refit_rows(task.bounds, self.tile, self.observed, own, partners, step, workspace, cursors, sums)
             self.spare.append(workspace)
             return sums
 
         sums: Doubles = np.sum(self.problem.cells.pool.map(run, self.tasks), axis=0)
         self.squares = sums[:width]
-        return sums[width:]
+        return _Score(*sums[width:])
 
     def chunks(self) -> list[slice]:
         """Runs of rows that are small enough to stay in cache through a matrix product."""

@@ -29,7 +29,8 @@ NARROWING, EASING, LAST_EASING = 0.6, 0.85, 0.3
 # For ratings of size 1, the last width and penalty that are worth a phase.
 NARROWEST, FAINTEST = 1e-4, 1e-3
 UNSMOOTHED_WIDTH = 0.03
-MOST_ITERATIONS, TOLERANCE = 12, 0.01
+MOST_ITERATIONS = 12
+TOLERANCE = 0.01
 
 
 def anneal(problem: Problem, factors: Factors) -> Iterator[None]:

@@ -54,13 +54,15 @@ def minimize(
     """Yield the start, then ever lower points until no step can be found or time is up."""
     point = problem.evaluate(start)
     yield point
-    duals, failures = _first_duals(problem, point), 0
+    duals = _first_duals(problem, point)
+    failures = 0
     while failures < RETRIES and not expired():
         failures += majorant.rho >= 1
         surrogate = Surrogate(problem, point, *majorant.curvatures(problem, point))
         candidate = problem.evaluate(inner(surrogate, duals, expired))
         if majorant.review(surrogate, candidate):
-            point, failures = candidate, 0
+            point = candidate
+            failures = 0
             del surrogate  # It holds the old point's per-cell arrays.
             yield point
             _confine(problem, duals, point.slopes)
@@ -69,7 +71,8 @@ def minimize(
 
 def _first_duals(problem: Problem, point: Point) -> Floats:
     """With smoothing, the loss's derivative, which is the dual solution once the fit has converged."""
-    smoothing, duals = problem.objective.loss.smoothing, np.zeros_like(point.residuals)
+    smoothing = problem.objective.loss.smoothing
+    duals = np.zeros_like(point.residuals)
 
     def fill(first: int, last: int) -> None:
         duals[first:last] = point.slopes[first:last] * (point.residuals[first:last] / smoothing).clip(-1, 1)

@@ -71,7 +71,8 @@ def _settled(surrogate: Surrogate, new: Factors, duals: Floats, gap: float) -> b
 
     A step that gains far less than it could would be mistaken for convergence.
     """
-    top, bottom = surrogate.point.value, surrogate.dual(duals)[0]
+    top = surrogate.point.value
+    bottom, _ = surrogate.dual(duals)
     rounding = FLOAT32_NOISE * (top + surrogate.problem.cells.size * np.abs(duals).sum(dtype=np.float64))
     return bool(surrogate.value(new) - bottom <= max(gap * (top - bottom), rounding))
 
@@ -88,8 +89,10 @@ def apg(
     bounds = surrogate.point.slopes
     # The smoothing term is as steep as a slope is small, so it goes into the proximal map with the bounds.
     softness = surrogate.problem.objective.loss.smoothing / np.maximum(bounds, 1e-20)
-    best, (best_value, gradient) = duals.copy(), surrogate.dual(duals)
-    ahead, momentum, steepness = best, 1.0, 1e-3
+    ahead = best = duals.copy()
+    best_value, gradient = surrogate.dual(duals)
+    momentum = 1.0
+    steepness = 1e-3
     for _ in range(iterations):
         errors = gradient + softness * ahead
         for _ in range(60):
@@ -101,14 +104,18 @@ def apg(
                 break
             steepness *= 2
         if value < best_value and ahead is not best:
-            ahead, momentum = best, 1.0
+            ahead = best
+            momentum = 1.0
         else:
             following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
             ahead = trial + (momentum - 1) / following * (trial - best)
-            gain, best, best_value, momentum = value - best_value, trial, value, following
+            momentum = following
+            gain = value - best_value
+            best, best_value = trial, value
             if gain <= tolerance * abs(value) or expired():
                 break
-        gradient, steepness = surrogate.dual(ahead)[1], 0.9 * steepness
+        _, gradient = surrogate.dual(ahead)
+        steepness *= 0.9
     duals[:] = best
     surrogate.set_duals(duals)
     return surrogate.solution()

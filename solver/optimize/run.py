@@ -69,6 +69,7 @@ class Run:
         self.warnings: list[str] = []
         self._pairs = None if holdout is None else rated_pairs(holdout, ratings)
         self._on_progress = on_progress
+        self._time_limit = math.inf if settings.time_limit is None else settings.time_limit
         self._began = time.perf_counter()
         self.clip = _clip_range(settings, ratings)
 
@@ -84,7 +85,11 @@ class Run:
 
     def has_spent(self, share: float = 1.0) -> bool:
         """Tell whether this share of the time limit has passed."""
-        return self.seconds >= share * (self.settings.time_limit or math.inf)
+        return self.seconds >= share * self._time_limit
+
+    def attempts(self, restarts: int) -> Iterator[int]:
+        """Yield the numbers of the starts to try: the first always, and the others while time remains."""
+        return (number for number in range(restarts) if number == 0 or not self.has_spent())
 
     def follow(
         self, stage: str, iterates: Iterable[Iterate], units: Units, *, tolerance: float, max_iterations: int
@@ -143,6 +148,11 @@ class Run:
         predictor = Predictor.of(factors.offset, biases, (factors.users, factors.items))
         found = units.centre + units.scale * predictor.predict(rows, columns)
         return score_predictions(found.clip(*self.clip) if self.clip else found, values).rmse
+
+
+def stage_name(stage: str, attempt: int) -> str:
+    """Return the trace's name for a stage of the start with this number."""
+    return f"{stage}-{attempt + 1}" if attempt else stage
 
 
 def _finite(stage: str, iterates: Iterable[Iterate]) -> Iterator[Iterate]:

@@ -1,10 +1,13 @@
 """Factors to start from."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
+from solver.data.ids import Ids
 from solver.data.ratings import Ratings
 from solver.data.units import CAP
-from solver.kernels.arrays import Floats, factor_matrix
+from solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
 from solver.model.model import Model
 from solver.objective.cells import Cells
 from solver.objective.factors import Factors
@@ -43,9 +46,8 @@ def spectral_start(cells: Cells, rank: int, random: np.random.Generator, rounds:
     right, strengths, turn = np.linalg.svd(basis, full_matrices=False)
     left = previous @ turn.T
     roots = np.sqrt(strengths[:rank])
-    factors = Factors.of(left[:, :rank] * roots * shrink[0], right[:, :rank] * roots * shrink[1]).resized(
-        rank
-    )
+    users, items = left[:, :rank] * roots * shrink[0], right[:, :rank] * roots * shrink[1]
+    factors = Factors.of(users, items).resized(rank)
     fitted = -cells.residuals(factors, np.zeros(len(cells), np.float32)).astype(np.float64)
     gain = np.sqrt(cap * max(float(fitted @ sides[0][1]), 0) / (float(fitted @ fitted) + 1e-300))
     factors.users *= gain
@@ -62,37 +64,41 @@ def _orthonormal(matrix: Floats) -> Floats:
 
 def continued_start(cells: Cells, rank: int, ratings: Ratings, model: Model, *, biases: bool) -> Factors:
     """Return an earlier model in the cells' units, matched by id. New users and items start at zero."""
-    factors, (centre, scale), shared = Factors.zeros(cells.shape, rank), cells.units, min(rank, model.rank)
-    for ids, matrix, new_biases, old_ids, old_matrix, old_biases in (
-        (
-            ratings.users,
-            factors.users,
-            factors.user_biases,
-            model.users,
-            model.user_factors,
-            model.user_biases,
-        ),
-        (
-            ratings.items,
-            factors.items,
-            factors.item_biases,
-            model.items,
-            model.item_factors,
-            model.item_biases,
-        ),
-    ):
-        numbers = np.arange(len(ids)) if ids == old_ids else old_ids.numbers(ids)
-        known = (numbers >= 0).astype(np.float32)
-        matrix[:, :shared] = old_matrix[numbers, :shared] * (known / np.float32(scale**0.5))[:, None]
-        if biases:
-            new_biases[:] = old_biases[numbers] * known / scale
-    factors.offset = (model.offset - centre) / scale if biases else 0.0
+    factors = Factors.zeros(cells.shape, rank)
+    centre, scale = cells.units
+    shared = min(rank, model.rank)
+    users, items = _Match.of(ratings.users, model.users), _Match.of(ratings.items, model.items)
+    factors.users[:, :shared] = users.factors(model.user_factors[:, :shared], scale)
+    factors.items[:, :shared] = items.factors(model.item_factors[:, :shared], scale)
+    if biases:
+        factors.user_biases[:] = users.biases(model.user_biases, scale)
+        factors.item_biases[:] = items.biases(model.item_biases, scale)
+        factors.offset = (model.offset - centre) / scale
     return factors
+
+
+class _Match(NamedTuple):
+    """Each id's number in an earlier model, and 1 if it is known there or else 0."""
+
+    numbers: Array
+    known: Floats
+
+    @classmethod
+    def of(cls, ids: Ids, earlier: Ids) -> Self:
+        numbers = np.arange(len(ids)) if ids == earlier else earlier.numbers(ids)
+        return cls(numbers, (numbers >= 0).astype(np.float32))
+
+    def factors(self, earlier: Floats, scale: float) -> Array:
+        return earlier[self.numbers] * (self.known / np.float32(scale**0.5))[:, None]
+
+    def biases(self, earlier: Doubles, scale: float) -> Array:
+        return earlier[self.numbers] * self.known / scale
 
 
 def reseeded(factors: Factors, random: np.random.Generator, deviation: float) -> Factors:
     """Put faint noise, in place, into item factors that have died out, since no solver can revive a zero."""
-    items, faint = factors.items[:, : factors.rank], 0.03 * deviation**0.5
+    items = factors.items[:, : factors.rank]
+    faint = 0.03 * deviation**0.5
     dead = np.einsum("jk,jk->k", items, items) < len(items) * faint**2
     items[:, dead] += faint * random.standard_normal((len(items), int(dead.sum())), np.float32)
     return factors

@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from solver.kernels import dual
+from solver.kernels.alternating import Unknowns
 from solver.kernels.arrays import Array, Floats, factor_matrix
 from solver.objective.factors import Factors, squared_norms
 from solver.objective.problem import Point, Problem
@@ -24,7 +25,7 @@ from solver.objective.problem import Point, Problem
 LEAST_CURVATURE = 1e-6
 
 
-class Side:
+class SurrogateSide:
     """One side's factors and biases, and the change that the dual variables ask of them."""
 
     def __init__(
@@ -37,9 +38,10 @@ class Side:
         lasso: float,
     ) -> None:
         objective = problem.objective
-        self.factors, self.biases, self.penalties = factors, biases, penalties
+        self.factors, self.biases = factors, biases
+        self.penalties = penalties
         self.curvatures = np.maximum(curvatures, LEAST_CURVATURE)
-        self._bias_penalty, self._constrained = objective.bias_regularization, objective.constrained
+        self._objective = objective
         self.change, self.bias_change = factor_matrix(*factors.shape), np.zeros_like(biases)
         self.table = table = np.empty((len(factors), dual.FIELDS), np.float32)
         table[:, dual.STEP] = 1 / (penalties + self.curvatures)
@@ -49,26 +51,32 @@ class Side:
         table[:, dual.BELOW] = np.inf if objective.nonnegative else table[:, dual.ABOVE]
 
     @property
-    def packed(self) -> dual.Side:
+    def arrays(self) -> dual.SideArrays:
         """The side as kernels take it."""
-        return self.factors, self.change, self.bias_change, self.table
+        return dual.SideArrays(self.factors, self.change, self.bias_change, self.table)
 
     def reset(self) -> None:
         """Set the change to that for x = 0."""
         np.multiply(self.factors, -(self.table[:, dual.STEP] * self.penalties)[:, None], out=self.change)
-        np.multiply(self.biases, -self._bias_penalty * self.table[:, dual.BIAS_STEP], out=self.bias_change)
+        shrinkage = self._objective.bias_regularization * self.table[:, dual.BIAS_STEP]
+        np.multiply(self.biases, -shrinkage, out=self.bias_change)
 
-    def moved(self) -> tuple[Floats, Floats]:
+    def moved(self) -> Unknowns:
         """Return the factors and the biases after the change."""
         moved = np.add(self.factors, self.change, out=factor_matrix(*self.factors.shape))
-        if self._constrained:
+        if self._objective.constrained:
             moved -= moved.clip(-self.table[:, dual.BELOW, None], self.table[:, dual.ABOVE, None])
-        return moved, self.biases + self.bias_change
+        return Unknowns(moved, self.biases + self.bias_change)
 
     def distance(self, factors: Floats, biases: Floats) -> float:
         """Return ½ Σ κ ‖Δ‖²."""
         squares = squared_norms(factors - self.factors) + (biases - self.biases) ** 2
         return float(np.sum(self.curvatures * squares, dtype=np.float64)) / 2
+
+
+def joined(old: Factors, users: Unknowns, items: Unknowns) -> Factors:
+    """Return two new sides with the rank and the offset that they had before."""
+    return Factors(old.rank, users.factors, items.factors, users.biases, items.biases, old.offset)
 
 
 class Surrogate:
@@ -77,10 +85,12 @@ class Surrogate:
     def __init__(
         self, problem: Problem, point: Point, user_curvatures: Array, item_curvatures: Array
     ) -> None:
-        self.problem, self.point = problem, point
-        at, lasso = point.factors, problem.objective.sparsity
+        self.problem = problem
+        self.point = point
+        at = point.factors
+        lasso = problem.objective.sparsity
         self.users, self.items = problem.cells.pool.map(
-            lambda side: Side(*side),
+            lambda side: SurrogateSide(*side),
             [
                 (at.users, at.user_biases, problem.user_penalties, user_curvatures, problem, 0.0),
                 (at.items, at.item_biases, problem.item_penalties, item_curvatures, problem, lasso),
@@ -89,31 +99,32 @@ class Surrogate:
 
     def set_duals(self, duals: Floats) -> None:
         """Work out the change that these dual variables ask for."""
-        cells, sides = self.problem.cells, (self.users.packed, self.items.packed)
-        cells.pool.map(Side.reset, (self.users, self.items))
-        cells.map_blocks(lambda block: dual.add_duals(block, cells.by_user.columns, duals, *sides))
+        cells = self.problem.cells
+        users, items = self.users.arrays, self.items.arrays
+        cells.pool.map(SurrogateSide.reset, (self.users, self.items))
+        cells.map_blocks(lambda block: dual.add_duals(block, cells.by_user.columns, duals, users, items))
 
     def sweep(self, duals: Floats) -> None:
         """Improve each dual variable once, in place. They must be the ones last set or swept."""
-        rows, point, objective = self.problem.cells.by_user, self.point, self.problem.objective
-        terms = (point.residuals, point.slopes, float(objective.loss.smoothing), objective.constrained)
-        sides = self.users.packed, self.items.packed
-        self.problem.cells.map_blocks(
-            lambda block: dual.sweep_duals(block, rows.columns, *terms, duals, *sides)
+        cells = self.problem.cells
+        objective = self.problem.objective
+        tangent = dual.Tangent(self.point.residuals, self.point.slopes, float(objective.loss.smoothing))
+        users, items = self.users.arrays, self.items.arrays
+        cells.map_blocks(
+            lambda block: dual.sweep_duals(
+                block, cells.by_user.columns, tangent, objective.constrained, duals, users, items
+            )
         )
 
     def solution(self) -> Factors:
         """Return the factors that are best for the current dual variables."""
-        (users, user_biases), (items, item_biases) = self.problem.cells.pool.map(
-            Side.moved, (self.users, self.items)
-        )
-        return Factors(
-            self.point.factors.rank, users, items, user_biases, item_biases, self.point.factors.offset
-        )
+        users, items = self.problem.cells.pool.map(SurrogateSide.moved, (self.users, self.items))
+        return joined(self.point.factors, users, items)
 
     def errors(self, new: Factors) -> Floats:
         """Return e, the residuals at new factors without the product of the two changes."""
-        old, cells = self.point.factors, self.problem.cells
+        old = self.point.factors
+        cells = self.problem.cells
         biases = new.user_biases - old.user_biases, new.item_biases - old.item_biases
         partial = cells.residuals(
             Factors(old.rank, new.users - old.users, old.items, *biases), self.point.residuals
@@ -131,18 +142,16 @@ class Surrogate:
         new = self.solution()
         errors = self.errors(new)
         softening = self.problem.objective.loss.smoothing * duals / np.maximum(self.point.slopes, dual.TINY)
-        return float(np.sum(duals * (errors - softening / 2), dtype=np.float64)) + self._rest(
-            new
-        ), errors - softening
+        value = float(np.sum(duals * (errors - softening / 2), dtype=np.float64)) + self._rest(new)
+        return value, errors - softening
 
     def _rest(self, new: Factors) -> float:
-        distance = self.users.distance(new.users, new.user_biases) + self.items.distance(
-            new.items, new.item_biases
-        )
-        return self._constant + self.problem.penalty(new) + distance
+        """Return the surrogate less Σ w h(e)."""
+        users = self.users.distance(new.users, new.user_biases)
+        items = self.items.distance(new.items, new.item_biases)
+        return self._constant + self.problem.penalty(new) + (users + items)
 
     @cached_property
     def _constant(self) -> float:
-        point, problem = self.point, self.problem
-        tangent = float(point.slopes @ problem.objective.loss.size(point.residuals))
-        return point.value - problem.penalty(point.factors) - tangent
+        tangent = float(self.point.slopes @ self.problem.objective.loss.size(self.point.residuals))
+        return self.point.value - self.problem.penalty(self.point.factors) - tangent

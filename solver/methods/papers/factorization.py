@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from solver.data.units import Units, robust_units
+from solver.methods.papers.config import Config, objective_for
+from solver.methods.papers.initialization import choose_init, start
 from solver.methods.papers.majorants import Growing, Uniform
-from solver.methods.papers.starts import choose_init, stage_name, start
 from solver.objective.cells import Cells
 from solver.objective.factors import Factors
-from solver.objective.losses import Loss
-from solver.objective.objective import Objective
 from solver.objective.problem import Iterate, Problem
 from solver.optimize.engine import Majorant, minimize
 from solver.optimize.inner import INNER_SOLVERS
-from solver.optimize.run import Outcome, Run, Solution
+from solver.optimize.run import Outcome, Run, Solution, stage_name
 from solver.settings import Settings
+from solver.settings.resolving import resolve
 
 RANK = 10
 # On a band about one start in three finds the lowest minimum, and each is cheap.
@@ -50,20 +50,19 @@ class Recipe:
 
     def solve(self, run: Run) -> Solution:
         """Start as the data require, once or several times, and minimise from the best start."""
-        settings = self._complete(run)
+        settings = self._with_defaults(run)
         units = robust_units(run.ratings.values, centred=False) if settings.standardize else Units()
         problem = Problem(Cells.of(run.ratings, units, run.pool), objective_for(settings, units))
-        init = settings.init or choose_init(problem, settings)
-        rugged = init == "projection" and not (settings.init or run.warm_start)
-        settings = settings.filled(init=init, restarts=RUGGED_RESTARTS if rugged else 1)
-        numbers = (n for n in range(settings.restarts or 1) if not (n and run.has_spent()))
-        best = min((self._rival(run, problem, settings, n) for n in numbers), key=lambda rival: rival.value)
-        return Solution(problem, self._follow(run, "fit", problem, settings, best.factors, 1), settings)
+        settings = _with_start(run, problem, settings)
+        config = resolve(Config, settings)
+        rivals = (self._rival(run, problem, config, number) for number in run.attempts(config.restarts))
+        best = min(rivals, key=lambda rival: rival.value)
+        return Solution(problem, self._follow(run, "fit", problem, config, best.factors), settings)
 
-    def _complete(self, run: Run) -> Settings:
+    def _with_defaults(self, run: Run) -> Settings:
+        """Fill in the paper's choices, apart from those of `_with_start`."""
         users, items = len(run.ratings.users), len(run.ratings.items)
         settings = run.settings.filled(**self.defaults).filled(
-            rank=min(run.warm_start.rank if run.warm_start else RANK, users, items),
             regularization=20 / (users + items),
             standardize=False,
             seed=0,
@@ -78,37 +77,35 @@ class Recipe:
             settings = settings.filled(theta=2.5 if settings.loss == "scad" else 1.0)
         return settings
 
-    def _rival(self, run: Run, problem: Problem, settings: Settings, number: int) -> Iterate:
+    def _rival(self, run: Run, problem: Problem, config: Config, number: int) -> Iterate:
         """Return one start, taken near enough to its minimum to be compared with the others."""
-        factors = start(run, problem, settings, number)
-        if settings.restarts == 1 or settings.init == "projection":
+        factors = start(run, problem, config, number)
+        if config.restarts == 1 or config.init == "projection":
             return Iterate(factors, problem.evaluate(factors).value)
-        return self._follow(run, stage_name("trial", number), problem, settings, factors, TRIAL_SLACK).iterate
+        rough = replace(config, tolerance=TRIAL_SLACK * config.tolerance)
+        return self._follow(run, stage_name("trial", number), problem, rough, factors).iterate
 
-    def _follow(
-        self, run: Run, stage: str, problem: Problem, settings: Settings, factors: Factors, slack: float
-    ) -> Outcome:
-        tolerance, inner = slack * (settings.tolerance or 0.0), INNER_SOLVERS[settings.inner_solver or ""]
-        points = minimize(problem, factors, self.majorant(tolerance), inner, run.has_spent)
+    def _follow(self, run: Run, stage: str, problem: Problem, config: Config, factors: Factors) -> Outcome:
+        inner = INNER_SOLVERS[config.inner_solver]
+        points = minimize(problem, factors, self.majorant(config.tolerance), inner, run.has_spent)
         return run.follow(
             stage,
             points,
             problem.cells.units,
-            tolerance=tolerance,
-            max_iterations=settings.max_iterations or 1,
+            tolerance=config.tolerance,
+            max_iterations=config.max_iterations,
         )
 
 
-def objective_for(settings: Settings, units: Units) -> Objective:
-    """Return the papers' objective, in which lsp, geman and laplace have slope 1/θ at zero."""
-    loss = Loss(settings.loss or "l1", settings.theta or 1.0, settings.delta or 0.0)
-    return Objective(
-        replace(loss, gain=1 / loss.theta) if loss.name in ("lsp", "geman", "laplace") else loss,
-        settings.regularization or 0.0,
-        nonnegative=bool(settings.nonnegative),
-        sparsity=settings.sparsity or 0.0,
-        scale=units.scale,
-    )
+def _with_start(run: Run, problem: Problem, settings: Settings) -> Settings:
+    """Fill in the rank, and the kind and number of starts that the pattern of cells calls for."""
+    usual_rank = min(run.warm_start.rank if run.warm_start else RANK, *problem.cells.shape)
+    rank = usual_rank if settings.rank is None else settings.rank
+    if settings.init is not None:
+        return settings.filled(rank=rank, restarts=1)
+    init = choose_init(problem, rank)
+    rugged = init == "projection" and not run.warm_start
+    return settings.filled(rank=rank, init=init, restarts=RUGGED_RESTARTS if rugged else 1)
 
 
 RMFNL = Recipe(lambda _: Majorant(), {"loss": "lsp", "inner_solver": "apg"})

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from solver.kernels.arrays import Doubles
-from solver.methods.papers.kernels import reduce_hessian, regress_rows, solve_definite
+from solver.kernels.cholesky import solve_definite
+from solver.kernels.dense import reduce_hessian, regress_rows
 from solver.objective.cells import Cells, Rows
 from solver.objective.factors import Factors
 from solver.objective.losses import Loss
@@ -25,8 +26,12 @@ CHEAP_STEP = 3e8
 # Cells observed at random give about 2/√(cells in a row), MovieLens 0.6 and a band nearly 1.
 POOR_MIXING = 0.9
 # In units of the values' size.
-FIRST_CORE, LIFTS = 0.1, (2.5, 0.8, 0.25)
-STEPS, TOLERANCE, LEAST_RIDGE = 60, 1e-3, 1e-6
+FIRST_CORE = 0.1
+LIFTS = (2.5, 0.8, 0.25)
+# For each loss along the path.
+STEPS = 60
+TOLERANCE = 1e-3
+LEAST_RIDGE = 1e-6
 
 
 def longer_side(cells: Cells) -> Rows:
@@ -54,7 +59,8 @@ def mixing(rows: Rows) -> float:
     """
     links = np.zeros((rows.breadth, rows.breadth))
     for first, last in rows.runs(1 + len(rows) * rows.breadth // 2**20):
-        counts, pattern = rows.counts[first:last], np.zeros((last - first, rows.breadth))
+        counts = rows.counts[first:last]
+        pattern = np.zeros((last - first, rows.breadth))
         owners = np.repeat(np.arange(last - first), counts)
         pattern[owners, rows.columns[rows.starts[first] : rows.starts[last]]] = counts[owners] ** -0.5
         links += pattern.T @ pattern
@@ -72,9 +78,11 @@ def projection_path(
     factor, and then takes it away. Each of the two paths reaches minima that the other misses.
     """
     size = problem.cells.size
-    state, core = _Projection(problem, rank, random, size, expired), FIRST_CORE * size
+    state = _Projection(problem, rank, random, size, expired)
+    widest = FIRST_CORE * size
+    core = widest / 9
     lifts = [size * lift for lift in LIFTS] if lifted else [0.0]
-    for width in (core, core / 3, core := core / 9):
+    for width in (widest, widest / 3, core):
         yield state.descend(Loss("l1", smoothing=width), lifts[0])
     while state.basis.shape[1] > rank:
         state.basis = state.basis[:, :-1].copy()
@@ -82,7 +90,8 @@ def projection_path(
     for lift in lifts[1:]:
         yield state.descend(Loss("l1", smoothing=core), lift)
     while True:
-        yield state.descend(Loss("l1", smoothing=(core := core / 3)))
+        core /= 3
+        yield state.descend(Loss("l1", smoothing=core))
         if core < max(0.3 * np.median(np.abs(state.residuals)), 1e-6 * size):
             break
     yield state.descend(replace(problem.objective.loss, smoothing=core))
@@ -99,7 +108,9 @@ class _Projection:
         size: float,
         expired: Callable[[], bool],
     ) -> None:
-        self.rows, self.rank, self.expired = longer_side(problem.cells), rank, expired
+        self.rows = longer_side(problem.cells)
+        self.rank = rank
+        self.expired = expired
         self.by_user = self.rows is problem.cells.by_user
         self.ridge = max(problem.objective.regularization, LEAST_RIDGE)
         breadth = self.rows.breadth
@@ -107,13 +118,14 @@ class _Projection:
         self.values = self.residuals = self.rows.values.astype(np.float64)
         # An outlier must not claim a factor in the first fit, when nothing else is known.
         self.weights = 1 / np.maximum(np.abs(self.values), 3 * size)
-        self.owners = np.repeat(np.arange(len(self.rows)), self.rows.counts)
+        self.owners = self.rows.owners()
 
     def descend(self, loss: Loss, lift: float = 0.0) -> Factors:
         """Take steps until they gain little, and return the `rank` strongest factors."""
         self.values = self.rows.values.astype(np.float64) + lift
         fitted, self.residuals, _ = self._regress(self.basis)
-        value, damping = self._value(loss, self.basis, fitted, self.residuals), 1e-2
+        value = self._value(loss, self.basis, fitted, self.residuals)
+        damping = 1e-2
         for _ in range(STEPS):
             self.basis, fitted = _balanced(self.basis, fitted)
             self.weights = loss.weight(self.residuals)
@@ -123,7 +135,9 @@ class _Projection:
             for damping, basis in self._trials(damping / 10):  # noqa: B020, B007
                 moved, residuals, _ = self._regress(basis)
                 if (found := self._value(loss, basis, moved, residuals)) < value:
-                    self.basis, fitted, self.residuals, value = basis, moved, residuals, found
+                    self.basis, fitted = basis, moved
+                    self.residuals = residuals
+                    value = found
                     break
             if previous - value <= TOLERANCE * value:
                 break
@@ -133,11 +147,12 @@ class _Projection:
 
     def _trials(self, damping: float) -> Iterator[tuple[float, Doubles]]:
         """Yield Gauss-Newton steps from the basis, each damped ten times more than the last."""
-        rows, (breadth, rank) = self.rows, self.basis.shape
+        rows = self.rows
+        breadth, rank = self.basis.shape
         fitted, residuals, whitened = self._regress(self.basis)
         blocks = reduce_hessian(rows.starts, rows.columns, self.weights, whitened, fitted, breadth)
         hessian = blocks.reshape(breadth, breadth, rank, rank).swapaxes(1, 2).reshape(breadth * rank, -1)
-        hessian, downhill = np.ascontiguousarray(hessian), -self.ridge * self.basis
+        downhill = -self.ridge * self.basis
         np.add.at(downhill, rows.columns, (self.weights * residuals)[:, None] * fitted[self.owners])
         for trial in max(damping, 1e-12) * 10.0 ** np.arange(12):
             step = solve_definite(hessian, self.ridge + trial * hessian.diagonal().mean(), downhill.ravel())
@@ -152,6 +167,7 @@ class _Projection:
 
 def _balanced(first: Doubles, second: Doubles) -> tuple[Doubles, Doubles]:
     """Return the factors of the same product that have the least penalty, strongest first."""
-    (first_frame, first_part), (second_frame, second_part) = np.linalg.qr(first), np.linalg.qr(second)
+    first_frame, first_part = np.linalg.qr(first)
+    second_frame, second_part = np.linalg.qr(second)
     left, strengths, right = np.linalg.svd(first_part @ second_part.T)
     return first_frame @ left * np.sqrt(strengths), second_frame @ right.T * np.sqrt(strengths)

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from solver.kernels.cholesky import solve_definite
+from solver.kernels.dense import reduce_hessian, regress_rows
 from solver.methods.papers import projection
-from solver.methods.papers.kernels import reduce_hessian, regress_rows, solve_definite
 from solver.objective.losses import Loss
 from solver.objective.objective import Objective
 from tests.solver.methods.papers.cases import planted, turntable

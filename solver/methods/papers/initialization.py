@@ -2,59 +2,57 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from solver.methods.papers import projection
+from solver.methods.papers.config import Config
 from solver.model.model import Model
 from solver.objective.factors import Factors
 from solver.objective.losses import Loss
 from solver.objective.problem import Iterate, Problem
 from solver.optimize.engine import Majorant, minimize
 from solver.optimize.inner import coordinate
-from solver.optimize.run import Run
+from solver.optimize.run import Run, stage_name
 from solver.optimize.starts import continued_start, random_start, reseeded, spectral_start
-from solver.settings import InitName, Settings
+from solver.settings import InitName
 
 L1_TOLERANCE = 1e-3
 
 
-def choose_init(problem: Problem, settings: Settings) -> InitName:
+def choose_init(problem: Problem, rank: int) -> InitName:
     """Return the start that the constraints and the pattern of cells call for."""
     if problem.objective.nonnegative:
         return "random"
-    banded = not problem.objective.constrained and projection.suits(problem.cells, settings.rank or 1)
+    banded = not problem.objective.constrained and projection.suits(problem.cells, rank)
     return "projection" if banded else "spectral"
 
 
-def stage_name(stage: str, number: int) -> str:
-    """Return the trace's name for a stage of the start with this number."""
-    return f"{stage}-{number + 1}" if number else stage
-
-
-def start(run: Run, problem: Problem, settings: Settings, number: int) -> Factors:
+def start(run: Run, problem: Problem, config: Config, number: int) -> Factors:
     """Return the start with this number, tracing any iterations that it takes.
 
     An earlier model or a spectral start comes first. As there is only one of each, random ones follow.
     """
-    cells, rank, limit = problem.cells, settings.rank or 1, settings.max_iterations or 1
-    random = np.random.default_rng([settings.seed or 0, number])
-    stage = stage_name("start", number)
+    random = np.random.default_rng([config.seed, number])
+    follow = partial(
+        run.follow,
+        stage_name("start", number),
+        units=problem.cells.units,
+        max_iterations=config.max_iterations,
+    )
     if number == 0 and run.warm_start:
-        return _continued(run, run.warm_start, problem, rank, random)
-    if settings.init == "projection":
-        path = projection.projection_path(problem, rank, random, run.has_spent, lifted=number % 2 == 0)
-        points = _lowest_so_far(map(problem.evaluate, path))
-        return run.follow(stage, points, cells.units, tolerance=0, max_iterations=limit).iterate.factors
-    factors = _fresh(problem, rank, random, spectral=number == 0 and settings.init == "spectral")
+        return _continued(run, run.warm_start, problem, config.rank, random)
+    if config.init == "projection":
+        path = projection.projection_path(problem, config.rank, random, run.has_spent, lifted=number % 2 == 0)
+        return follow(_lowest_so_far(map(problem.evaluate, path)), tolerance=0).iterate.factors
+    factors = _fresh(problem, config.rank, random, spectral=number == 0 and config.init == "spectral")
     if problem.objective.loss.name in ("l1", "l2"):
         return factors
     loss = Loss("l1", gain=float(problem.objective.loss.slope(0.0)))
-    convex = Problem(cells, replace(problem.objective, loss=loss))
-    points = minimize(convex, factors, Majorant(0.25), coordinate, run.has_spent)
-    return run.follow(
-        stage, points, cells.units, tolerance=L1_TOLERANCE, max_iterations=limit
-    ).iterate.factors
+    convex = Problem(problem.cells, replace(problem.objective, loss=loss))
+    points = minimize(convex, factors, Majorant(rho=0.25), coordinate, run.has_spent)
+    return follow(points, tolerance=L1_TOLERANCE).iterate.factors
 
 
 def _continued(run: Run, model: Model, problem: Problem, rank: int, random: np.random.Generator) -> Factors:
