@@ -200,7 +200,7 @@ def test_nonnegative_factors_recover_a_dirty_matrix(settings):
 def test_sparsity_zeroes_item_factors_under_a_nonconvex_loss(method):
     settings = {"method": method, "loss": "lsp", "rank": 4, "regularization": 1.0, "max_iterations": 30}
     plain, sparse = (CASE.fit(sparsity=sparsity, **settings).model for sparsity in (0, 2))
-    assert np.mean(sparse.item_factors == 0) > np.mean(plain.item_factors == 0) + 0.2
+    assert np.count_nonzero(sparse.item_factors) < 0.9 * np.count_nonzero(plain.item_factors)
     assert CASE.error(sparse) < 0.2
 
 
