@@ -2,7 +2,7 @@
 
     python -m benchmarks.queries [--ratings 100000000]
 
-The model is random, with 10,000 items, rank 32 and 200 ratings a user. It takes about 20 bytes a rating.
+The model is random, with 10,000 items, rank 32 and 200 ratings a user. It takes about 24 bytes a rating.
 """
 
 import argparse
@@ -15,9 +15,14 @@ from threadpoolctl import threadpool_limits
 
 from solver import Ids, Model, Ratings, Settings
 from solver.model.outliers import outliers
+from solver.model.people import audience, similar_users
 from solver.model.ranking import recommend, similar
 from solver.objective.losses import Loss
 from solver.objective.objective import Objective
+from solver.relevance.liking import Scale
+from solver.relevance.regression import MOST_LINKS
+from solver.relevance.relevance import Relevance, prior_of
+from solver.relevance.sparse import Sparse
 
 ITEMS, RANK, PER_USER = 10_000, 32, 200
 
@@ -27,8 +32,10 @@ def random_model(users: int) -> Model:
     items = random.integers(stretch, size=(users, PER_USER), dtype=np.int32)
     items += np.arange(0, ITEMS, stretch, dtype=np.int32)
     ids = Ids(map(str, range(users))), Ids(map(str, range(ITEMS)))
+    ratings = Ratings(*ids, np.arange(0, size + 1, PER_USER), items.ravel(), random.normal(3, 1, size))
     return Model(
-        ratings=Ratings(*ids, np.arange(0, size + 1, PER_USER), items.ravel(), random.normal(3, 1, size)),
+        ratings=ratings,
+        relevance=random_relevance(ratings, random),
         weights=random.random(size, np.float32),
         objective=Objective(Loss("lsp", 2.0, smoothing=1.2), 1.8, 0.3, True, 2.6),
         settings=Settings(),
@@ -39,6 +46,17 @@ def random_model(users: int) -> Model:
         user_factors=random.normal(0, 0.3, (users, RANK)),
         item_factors=random.normal(0, 0.3, (ITEMS, RANK)),
     )
+
+
+def random_relevance(ratings: Ratings, random: np.random.Generator) -> Relevance:
+    """Every item has as many links as a fit may give it."""
+    histories = Sparse.of(ratings.starts, ratings.item_numbers, np.ones(len(ratings), np.float32))
+    size = ITEMS * MOST_LINKS
+    links = Sparse.of(
+        np.arange(0, size + 1, MOST_LINKS), random.integers(ITEMS, size=size), random.random(size) ** 4
+    )
+    prior = prior_of(np.sqrt(ratings.item_counts), 0.01)
+    return Relevance(histories, links, prior, prior, Scale.of(ratings), steepness=1.5, emphasis=0.1)
 
 
 def numpy_top_ten(model: Model) -> list[tuple[str, float]]:
@@ -64,6 +82,11 @@ def main() -> None:
         "Top 10, NumPy": lambda: numpy_top_ten(model),
         "Top 10 for a new user with 20 ratings": lambda: recommend(model, ratings=fresh),
         "10 similar items": lambda: similar(model, "0"),
+        "Top 10 by relevance": lambda: recommend(model, "0", by="relevance"),
+        "Top 10 by relevance, with reasons": lambda: recommend(model, "0", by="relevance", explain=True),
+        "10 similar items by relevance": lambda: similar(model, "0", by="relevance"),
+        "10 similar users by relevance": lambda: similar_users(model, "0", by="relevance"),
+        "An audience of 10": lambda: audience(model, "0"),
         "100 outliers by rating": lambda: outliers(model),
         "100 lowest weights, NumPy": lambda: np.argpartition(model.weights, 100),
         "100 outliers by user": lambda: outliers(model, by="user"),

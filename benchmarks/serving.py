@@ -1,7 +1,7 @@
 """Throughput and latency of queries beside a bare FastAPI route: python -m benchmarks.serving. Needs wrk.
 
 The bare routes take the same parameters and return constant bytes. Both servers are one process, and
-take turns under the same background load.
+take turns under the same background load. `rating` and `relevance` are a top 10 in that order.
 """
 
 import argparse
@@ -11,22 +11,28 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import httpx
-import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 from fastapi import FastAPI, Response
 
+from benchmarks.catalogues import RATINGS_PER_USER, skewed
 from tests.harness import ENDLESS, Service, eventually, free_port, ok, redis_server
 
-USERS, ITEMS, RANK = 5000, 10_000, 32
-QUERIES = {"predict": "predict?user=%d&item=%d", "top-10": "recommend?user=%d&n=10"}
+RANK = 32
+QUERIES = {
+    "predict": "predict?user=%d&item=%d",
+    "rating": "recommend?user=%d&n=10",
+    "relevance": "recommend?user=%d&n=10&by=relevance",
+}
+LOADS = ("none", "bulk", "fit", "upload")
 SCRIPT = """
 local requests, turn = {}, 0
 function init(args)
@@ -81,13 +87,9 @@ def bare_server() -> Iterator[str]:
             process.terminate()
 
 
-def ratings_file(count: int, users: int) -> bytes:
-    random = np.random.default_rng(0)
-    user, item = random.integers(users, size=count), random.integers(ITEMS, size=count)
-    signal = np.einsum("ck,ck->c", random.normal(size=(users, 2))[user], random.normal(size=(ITEMS, 2))[item])
-    stars = np.clip(np.rint(3 + signal + random.normal(0, 0.5, count)), 1, 5)
+def ratings_file(count: int, items: int) -> bytes:
     file = io.BytesIO()
-    pyarrow.csv.write_csv(pa.table({"user": user, "item": item, "rating": stars}), file)
+    pyarrow.csv.write_csv(pa.table(skewed(count, items), names=["user", "item", "rating"]), file)
     return file.getvalue()
 
 
@@ -100,22 +102,33 @@ def fitting(service: Service, ratings: bytes) -> Iterator[None]:
     ok(service.client.delete(path))
 
 
+def upload(service: Service, ratings: bytes) -> None:
+    job = ok(service.client.post("/jobs", content=io.BytesIO(ratings)))
+    ok(service.client.delete(f"/jobs/{job['id']}"))
+
+
+def download_lists(service: Service, job_id: str, done: threading.Event) -> None:
+    with service.client.stream("GET", f"/jobs/{job_id}/recommendations") as response:
+        for _ in response.raise_for_status().iter_raw():
+            if done.is_set():
+                return
+
+
 @contextmanager
-def uploading(service: Service, ratings: bytes) -> Iterator[None]:
+def repeating(action: Callable[[threading.Event], None]) -> Iterator[None]:
     done = threading.Event()
 
     def repeat() -> None:
         while not done.is_set():
-            job = ok(service.client.post("/jobs", content=io.BytesIO(ratings)))
-            ok(service.client.delete(f"/jobs/{job['id']}"))
+            action(done)
 
     with ThreadPoolExecutor(1) as pool:
-        uploads = pool.submit(repeat)
+        repeats = pool.submit(repeat)
         try:
             yield
         finally:
             done.set()
-    uploads.result()
+    repeats.result()
 
 
 class Wrk(NamedTuple):
@@ -123,10 +136,13 @@ class Wrk(NamedTuple):
     seconds: int
     rounds: int
     connections: int
+    queries: list[str]
+    users: int
+    items: int
 
     def once(self, url: str, path: str) -> Figures:
         command = ["wrk", "-t1", f"-c{self.connections}", f"-d{self.seconds}s", "-s", str(self.script), url]
-        output = subprocess.check_output([*command, "--", path, str(USERS), str(ITEMS)], text=True)
+        output = subprocess.check_output([*command, "--", path, str(self.users), str(self.items)], text=True)
         *figures, errors = map(float, output.splitlines()[-1].split())
         assert not errors, output
         return Figures(*figures)
@@ -141,8 +157,8 @@ class Wrk(NamedTuple):
 
 def report(wrk: Wrk, urls: list[str], job_id: str, name: str, load: AbstractContextManager[None]) -> None:
     with load:
-        for query, path in QUERIES.items():
-            ours, peer = wrk.compare(urls, f"/jobs/{job_id}/{path}")
+        for query in wrk.queries:
+            ours, peer = wrk.compare(urls, f"/jobs/{job_id}/{QUERIES[query]}")
             cells = [f"{side.per_second:,.0f} | {side.p50:.1f} | {side.p99:.1f}" for side in (ours, peer)]
             ratio = ours.per_second / peer.per_second
             print(f"| {query} | {name} | {ratio:.2f} | {' | '.join(cells)} |", flush=True)
@@ -153,32 +169,36 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=3, help="of each turn")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--connections", type=int, default=16)
-    parser.add_argument(
-        "--loads", nargs="+", choices=["none", "fit", "upload"], default=["none", "fit", "upload"]
-    )
+    parser.add_argument("--loads", nargs="+", choices=LOADS, default=LOADS)
+    parser.add_argument("--queries", nargs="+", choices=QUERIES, default=list(QUERIES))
+    parser.add_argument("--items", type=int, default=10_000)
+    parser.add_argument("--ratings", type=int, default=1_000_000)
     given = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as directory,
         redis_server(directory) as redis_url,
         bare_server() as peer,
     ):
-        wrk = Wrk(Path(directory, "queries.lua"), given.seconds, given.rounds, given.connections)
+        turns = given.seconds, given.rounds, given.connections, given.queries
+        wrk = Wrk(Path(directory, "queries.lua"), *turns, given.ratings // RATINGS_PER_USER, given.items)
         wrk.script.write_text(SCRIPT)
-        env, ratings = {"RMFNL_REDIS_URL": redis_url}, ratings_file(1_000_000, USERS)
+        env, ratings = {"RMFNL_REDIS_URL": redis_url}, ratings_file(given.ratings, given.items)
         with Service(directory, role="api", env=env) as api, Service(directory, env=env) as workers:
-            job = api.run(ratings, rank=RANK)
-            assert (job["data"]["items"], job["result"]["settings"]["rank"]) == (ITEMS, RANK)
+            job = api.run(ratings, rank=RANK, campaigns="off")
+            assert (job["data"]["items"], job["result"]["settings"]["rank"]) == (given.items, RANK)
             urls = [api.url, peer]
             print("| Query | Load | Ratio | Requests/s | p50, ms | p99, ms | Bare: requests/s | p50 | p99 |")
             print("|---" * 9 + "|")
             if "none" in given.loads:
                 report(wrk, urls, job["id"], "none", nullcontext())
+            if "bulk" in given.loads:
+                report(wrk, urls, job["id"], "bulk lists", repeating(partial(download_lists, api, job["id"])))
             if "fit" in given.loads:
                 report(wrk, urls, job["id"], "a fit", fitting(api, ratings))
             workers.stop()  # So that the uploads are not fitted as well.
             if "upload" in given.loads:
-                large = ratings_file(10_000_000, 100_000)
-                report(wrk, urls, job["id"], "10M-row uploads", uploading(api, large))
+                large = ratings_file(10_000_000, 10_000)
+                report(wrk, urls, job["id"], "10M-row uploads", repeating(lambda _: upload(api, large)))
 
 
 if __name__ == "__main__":
