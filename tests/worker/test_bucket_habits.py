@@ -139,3 +139,16 @@ def test_a_bucket_that_can_only_be_read_is_not_ready(jobs, proxy):
     assert readiness.faults() == {"storage": "The bucket refused a request (AccessDenied)."}
     proxy.habit = Exchange.forward
     assert readiness.faults() == {}
+
+
+def test_no_upload_carries_the_checksum_headers_that_many_servers_reject(jobs, proxy):
+    sent = set()
+
+    def habit(exchange):
+        sent.update(name.lower() for name in exchange.headers)
+        exchange.forward()
+
+    proxy.habit = habit
+    formats.write_arrays(jobs.store, "arrays", ({}, {}))
+    assert "x-amz-date" in sent
+    assert not [name for name in sent if "checksum" in name or "trailer" in name]
