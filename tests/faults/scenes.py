@@ -10,6 +10,8 @@ from worker.scratch import locked
 
 EMBEDDED = {"RMFNL_REDIS_URL": ""}  # Even where TEST_REDIS_SERVER is set.
 QUICK = {"RMFNL_LEASE_SECONDS": 1.5, "RMFNL_RECOVER_SECONDS": 0.25, "RMFNL_TIDY_SECONDS": 1}
+# With a rival at hand, a lease must outlast the stalls of a busy machine.
+TWO_WORKERS = QUICK | {"RMFNL_LEASE_SECONDS": 3}
 # Long enough to catch in the act, and the same model every time.
 SLOW = {
     "ratings": planted(600, 300),

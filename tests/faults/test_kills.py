@@ -1,12 +1,11 @@
 """SIGKILL for each process, and for all at once, at each moment of a job's life."""
 
 import signal
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 
-import psutil
 import pytest
 
-from tests.faults.processes import ROLES, await_death, everyone, is_alive, kill, member
+from tests.faults.processes import ROLES, await_death, everyone, frozen, is_alive, kill, member
 from tests.faults.scenes import (
     SLOW,
     await_attempt,
@@ -33,14 +32,6 @@ def undisturbed(victim):
 
 def listed(service):
     return {job["id"] for job in service.get("/jobs", limit=100)["jobs"]}
-
-
-@contextmanager
-def frozen(process):
-    process.suspend()
-    yield
-    with suppress(psutil.NoSuchProcess):
-        process.resume()
 
 
 @pytest.mark.parametrize("moment", ["fitting", "publishing"])

@@ -1,13 +1,18 @@
 """Two APIs and two workers, each with a directory of its own, that share only Redis and a bucket."""
 
+import time
 from contextlib import ExitStack
+from threading import Event
 
+import psutil
 import pytest
+from redis import Redis
 
-from tests.faults.processes import await_death, everyone
-from tests.faults.scenes import SLOW, predict, start
+from tests.faults.processes import await_death, frozen, horses_of
+from tests.faults.scenes import SLOW, TWO_WORKERS, endless_job, predict, start
 from tests.harness import SMALL, Service, eventually, ok, redis_server, refused
 from tests.worker.bucket_server import bucket_server
+from tests.worker.proxies import Exchange, bucket_proxy
 from tests.worker.steps import at_once
 
 pytestmark = pytest.mark.end_to_end
@@ -20,11 +25,20 @@ def bucket():
 
 
 @pytest.fixture(scope="module")
-def machines(tmp_path_factory, bucket):
+def proxy(bucket):
+    with bucket_proxy(bucket[1]["RMFNL_S3_ENDPOINT"]) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def machines(tmp_path_factory, bucket, proxy):
     """Two APIs, then two workers."""
     root = tmp_path_factory.mktemp("machines")
     with ExitStack() as stack:
-        shared = bucket[1] | {"RMFNL_REDIS_URL": stack.enter_context(redis_server(root / "redis"))}
+        redis_url = stack.enter_context(redis_server(root / "redis"))
+        # Each round of recovery costs the slow test server several requests.
+        own = {"RMFNL_REDIS_URL": redis_url, "RMFNL_RECOVER_SECONDS": 1, "RMFNL_TIDY_SECONDS": 30}
+        shared = bucket[1] | TWO_WORKERS | own | {"RMFNL_S3_ENDPOINT": proxy.url}
         yield [
             stack.enter_context(Service(root / str(n), role=role, env=shared))
             for n, role in enumerate(["api", "api", "worker", "worker"])
@@ -60,27 +74,38 @@ def test_one_key_sent_to_both_apis_at_once_makes_one_job(machines):
 def test_a_frozen_machine_loses_its_job_and_cannot_spoil_the_result_when_it_wakes(machines):
     first, second, *hosts = machines
     expected = first.get(f"/jobs/{first.run(SLOW)['id']}/factors")
-    eventually(lambda: not any(len(everyone(host)) > 1 for host in hosts))
+    workers = [psutil.Process(host.process.pid) for host in hosts]
+    eventually(lambda: not any(map(horses_of, workers)))
     job_id = start(first, SLOW)
-    worker, horse = max(map(everyone, hosts), key=len)
-    worker.suspend()
-    horse.suspend()
-    job = second.wait(job_id)
-    assert (job["status"], job["attempt"]) == ("succeeded", 2)
-
-    horse.resume()
-    await_death(horse)  # It has finished its fit and written its model.
-    worker.resume()
+    (horse,) = [horse for worker in workers for horse in horses_of(worker)]
+    with frozen(horse.parent()):
+        with frozen(horse):
+            job = second.wait(job_id)
+        assert (job["status"], job["attempt"]) == ("succeeded", 2)
+        await_death(horse)  # It has finished its fit and written its model.
     assert first.get(f"/jobs/{job_id}") == job
     assert second.get(f"/jobs/{job_id}/factors") == expected
 
 
-def test_without_the_bucket_loaded_models_answer_and_submissions_are_refused(machines, bucket):
+def test_a_lease_is_renewed_while_the_bucket_hangs(machines, proxy):
+    api, thawed = machines[0], Event()
+    with endless_job(api) as job_id, Redis.from_url(api.env["RMFNL_REDIS_URL"]) as redis:
+        proxy.habit = lambda exchange: thawed.wait() and exchange.forward()
+        time.sleep(1.4 * TWO_WORKERS["RMFNL_LEASE_SECONDS"])
+        is_leased = redis.exists(f"rmfnl:lease:{job_id}")
+        proxy.habit = Exchange.forward
+        thawed.set()
+        assert is_leased
+        assert api.get(f"/jobs/{job_id}")["attempt"] == 1
+
+
+def test_without_the_bucket_loaded_models_answer_and_submissions_are_refused(machines, proxy):
     """Last in this file, since the bucket does not come back."""
     api, _, *hosts = machines
     job_id = api.fit()["id"]
     expected = predict(api, job_id)
-    bucket[0].kill()
+    proxy.shutdown()
+    proxy.server_close()
     assert "cannot be reached" in refused(api.client.post("/jobs", json={"ratings": SMALL}), 503)
     assert api.client.get("/ready").status_code == 503
     assert predict(api, job_id) == expected
