@@ -14,21 +14,20 @@ from worker.records import new_job_id, now
 
 log = logging.getLogger(__name__)
 
-_RECOVER_SECONDS = 2
-_TIDY_SECONDS = 30
 _RETENTION_BUDGET_SECONDS = 3
 
 
 class Upkeep:
     def __init__(self, jobs: Jobs) -> None:
         self._jobs = jobs
+        often, seldom = jobs.config.recover_seconds, jobs.config.tidy_seconds
         self._chores = {
-            self.recover: _RECOVER_SECONDS,
-            self.prepare_comparisons: _RECOVER_SECONDS,
-            jobs.prepare: _TIDY_SECONDS,
-            jobs.catalog.complete_deletions: _TIDY_SECONDS,
-            self.apply_retention: _TIDY_SECONDS,
-            self.delete_old_updates: _TIDY_SECONDS,
+            self.recover: often,
+            self.prepare_comparisons: often,
+            jobs.prepare: seldom,
+            jobs.catalog.complete_deletions: seldom,
+            self.apply_retention: seldom,
+            self.delete_old_updates: seldom,
         }
         self._due = dict.fromkeys(self._chores, 0.0)
         self._damaged: set[str] = set()
@@ -84,11 +83,11 @@ class Upkeep:
     def delete_old_updates(self) -> None:
         """Each holds a whole model, so only a name's newest stay, and those that a caller may yet ask for."""
         jobs = self._jobs
-        cutoff = now() - timedelta(seconds=getattr(jobs.config, "keep_updates_seconds", 300))
+        cutoff = now() - timedelta(seconds=jobs.config.keep_updates_seconds)
         old = [
             job_id
             for updates in jobs.ledger.turns.read().ended_updates.values()
-            for job_id, ended_at in list(updates.items())[: -getattr(jobs.config, "keep_updates", 10)]
+            for job_id, ended_at in list(updates.items())[: -jobs.config.keep_updates]
             if ended_at < cutoff
         ]
         if old:
