@@ -1,6 +1,9 @@
 """The commands that run the service. Each imports only what its role needs."""
 
+import gc
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -37,6 +40,17 @@ def _configure(kind: type[Kind], **flags: object) -> Kind:
     return config
 
 
+@contextmanager
+def _importing() -> Iterator[None]:
+    """What imports make lives for good, and searching it for garbage would only delay the start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def serve(
     host: Host = None,
     port: Port = None,
@@ -55,14 +69,16 @@ def serve(
 
 def api(host: Host = None, port: Port = None, data_dir: DataDir = None, redis_url: RedisUrl = None) -> None:
     """Run one API process."""
-    from service.app import run
-    from service.config import ServiceConfig
+    with _importing():
+        from service.app import run
+        from service.config import ServiceConfig
 
     run(_configure(ServiceConfig, host=host, port=port, data_dir=data_dir, redis_url=redis_url))
 
 
 def worker(data_dir: DataDir = None, redis_url: RedisUrl = None) -> None:
     """Run one worker, which fits one job at a time."""
-    from worker.runner import run_worker
+    with _importing():
+        from worker.runner import run_worker
 
     run_worker(_configure(Config, data_dir=data_dir, redis_url=redis_url))

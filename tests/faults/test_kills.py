@@ -95,10 +95,10 @@ def test_stopping_a_job_ends_its_work_horse_even_when_that_is_stuck(victim, how)
 
 def test_sigterm_hands_a_job_back_without_counting_against_it(victim):
     with endless_job(victim) as job_id:
-        for attempt in (2, 3, 4):
-            member(victim, "worker").terminate()
-            await_attempt(victim, job_id, attempt)
-    assert victim.log().count("Job handed back: its worker is stopping") == 3
+        member(victim, "worker").terminate()
+        await_attempt(victim, job_id, 2)
+        assert '"crashes":0' in (victim.data_dir / "jobs" / job_id).read_text()
+    assert "Job handed back: its worker is stopping" in victim.log()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -52,7 +52,7 @@ def test_format_2_answers_as_it_did_and_its_queued_update_runs(tmp_path):
         assert api.get("/models/nightly/campaigns")["campaigns"]
         model = (api.data_dir / "data" / job["id"] / "model-1").read_bytes()
     stored = formats.load_arrays(io.BytesIO(model), "model")[1]
-    assert {"times", "weights"} <= {name.rpartition(".")[2] for name in stored}
+    assert {"rating_times", "rating_weights"} <= stored.keys()
 
 
 @pytest.mark.parametrize("number", range(1, formats.FORMAT + 1))

@@ -13,6 +13,7 @@ import numba
 import pytest
 
 from solver.kernels import cache
+from worker import compiler
 
 ROOT = Path(__file__).parents[3]
 # As in the product, the kernel's own file holds neither its helper nor the helper's constant.
@@ -77,6 +78,14 @@ def test_a_cache_that_cannot_be_written_is_still_read(package, monkeypatch):
     assert not cache.can_save()
     assert start() == (20, False)
     assert new_kernel()(0.5) == 1
+
+
+def test_a_start_says_what_it_waits_for_only_if_it_compiles(package, caplog):
+    caplog.set_level("INFO", compiler.__name__)
+    assert [compiler.load(start, "jobs"), compiler.load(start, "queries")] == [True, False]
+    began, ended = caplog.messages
+    assert began.startswith("Compiling the kernels for jobs")
+    assert ended.startswith("Compiled")
 
 
 def test_a_package_that_cannot_be_written_uses_the_users_cache(package):
