@@ -20,7 +20,7 @@ lint: .venv/checks
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-cache
 
 # LIBMF's package builds without its AVX code unless it is asked for, and is then half as fast.
 AVX := -O3 -mavx -DUSEAVX -fopenmp -DUSEOMP
