@@ -14,21 +14,21 @@ import uvicorn
 from fastapi import FastAPI
 from starlette.middleware import Middleware
 
-from service import dashboard
+from service import dashboard, metrics
 from service.backend import Backend
 from service.config import ServiceConfig
 from service.readiness import Readiness
 from service.routes import campaigns, jobs, names, operations, predictions, rankings, results
 from service.schema import openapi
 from service.serving import kernels
-from service.web import access, metrics, refusals
+from service.web import access, reference, refusals
 from service.web.connection import Connection
 
 # Routes are tried in this order, so the busiest come first.
-_ROUTERS = (predictions, rankings, jobs, results, campaigns, names, operations, dashboard)
+_ROUTERS = (predictions, rankings, jobs, results, campaigns, names, operations, dashboard, reference)
 _GRACE_SECONDS = 4
 # Leaves the cores to the start itself. An upload that comes sooner starts the readers on its own.
-_READERS_DELAY_SECONDS = 5
+_READERS_DELAY_SECONDS = 15
 
 
 def create_app(config: ServiceConfig) -> FastAPI:
@@ -46,7 +46,7 @@ def create_app(config: ServiceConfig) -> FastAPI:
         middleware=[Middleware(metrics.Observer, registry), *access.guards(config)],
         lifespan=_lifespan,
         redirect_slashes=False,
-        redoc_url=None,
+        openapi_url=None,  # `reference` serves the description and its page.
         telemetry={"tracing": False, "metrics": False, "logs": False},
     )
     app.state.backend = backend

@@ -23,6 +23,9 @@ _TIME = {"type": ["number", "string", "null"], "description": "Epoch seconds or 
 _COLUMN = {"type": ["string", "integer"], "description": "A name, or a number from 1."}
 _READING = {
     "format": TEXT,
+    "compression": list_of(TEXT),
+    "member": TEXT,
+    "parts": INTEGER,
     "encoding": TEXT,
     "delimiter": TEXT,
     "decimal": TEXT,
@@ -32,6 +35,8 @@ _READING = {
     "first_id": INTEGER,
     "header_line": {"type": ["integer", "null"]},
     "first_line": INTEGER,
+    "count_column": INTEGER,
+    "label_column": {"type": ["integer", "null"]},
     "columns": object_of(dict.fromkeys(("user", "item", "rating", "time", "weight"), _COLUMN)),
 }
 
@@ -70,9 +75,7 @@ def _schemas() -> Schema:
         "Table": _table(),
         "ItemDescription": object_of(item, "item"),
         "Removal": object_of(removal) | closed | {"description": "What to take out of the base first."},
-        "Submission": object_of(members)
-        | closed
-        | {"description": "Needs ratings, or a base."},
+        "Submission": object_of(members) | closed | {"description": "Needs ratings, or a base."},
         "Reading": object_of(_READING, "format") | {"description": "Each format has some of these fields."},
     }
 

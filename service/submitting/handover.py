@@ -11,11 +11,10 @@ import numpy as np
 
 from service.reading import upload as reading
 from service.reading.options import ReadLimits, ReadOptions, TooLarge
-from service.reading.upload import Upload
+from service.reading.result import Removal, Upload
 from service.submitting import isolation
 from service.submitting.uploads import Files, read_here
 from solver import Holdout, InputError, Ratings, packing
-from solver.data.changes import Removal
 from solver.data.items import describe
 
 

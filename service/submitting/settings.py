@@ -115,9 +115,6 @@ class JobRequest:
         return self.add(None, lists)
 
 
-Wishes = JobRequest
-
-
 def _list_from_text(key: str, text: str) -> list[Any]:
     """Values between commas, or a JSON list for those that hold a comma themselves."""
     if text.startswith("["):

@@ -124,8 +124,10 @@ def test_the_server_ends_with_a_killed_api(tmp_path):
 
 def test_the_other_process_reads_what_this_one_would(tmp_path):
     submission = {
-        "ratings": [["é\u2028", "😀", 1.5], ["é\u2028", "😀", 2], [7, "b", 3]],
+        "ratings": [["é\u2028", "😀", 1.5, 1.6e9], ["é\u2028", "😀", 2, 1.5e9], [7, "b", 3, 1.7e9]],
         "holdout": [[7, "😀", 2], ["new", "b"]],
+        "items": [{"item": "c", "title": "Ça", "tags": ["x", "y"]}],
+        "remove": {"users": ["u"], "pairs": [["v", "w"]]},
         "settings": {"base": "shop", "clip": [1, 5]},
         "name": "nightly",
     }
@@ -134,7 +136,7 @@ def test_the_other_process_reads_what_this_one_would(tmp_path):
     arguments = Files(tmp_path, tmp_path / "ratings", None, None), ReadOptions(), config, True
     with closing(Readers(config)) as readers:
         there, here = readers.read(*arguments), read_here(*arguments)
-    assert there.ratings.later_dropped == here.ratings.later_dropped
+    assert there.ratings.later_dropped == here.ratings.later_dropped == 1
     for name, value in vars(here).items():
         if name in ("ratings", "holdout"):
             np.testing.assert_equal(packing.pack(getattr(there, name)), packing.pack(value))

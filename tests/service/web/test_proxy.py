@@ -91,7 +91,7 @@ def proxied(ports):
 @pytest.fixture(scope="module")
 def browser():
     executable = program("chromium")
-    expect.set_options(timeout=90_000)
+    expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=executable, args=LOOPBACK_ONLY)
 
@@ -99,7 +99,7 @@ def browser():
 @pytest.fixture
 def page(browser):
     with browser.new_context() as context:
-        context.set_default_timeout(90_000)
+        context.set_default_timeout(30_000)
         yield context.new_page()
 
 
@@ -152,7 +152,7 @@ def test_the_dashboard_submits(page, ports, host):
     file = {"name": "ratings.csv", "mimeType": "text/csv", "buffer": b"ann,dune,5\nbob,dune,3\n"}
     page.locator("#upload input[type=file]").first.set_input_files(file)
     with page.expect_response(lambda response: response.request.method == "POST") as posted:
-        page.locator("#upload").evaluate("form => form.requestSubmit()")
+        page.get_by_role("button", name="Upload and fit").click()
     assert posted.value.status == 202
     expect(page.locator("#job-status")).to_contain_text("queued", ignore_case=True)
 
