@@ -13,11 +13,21 @@ from tests.harness import Service
 pytest_plugins = ["tests.marking"]
 
 MOST_WORKERS = 8
+WARM_UPS = "from solver.warmup import warm_up; warm_up()", "from service.serving.kernels import load; load()"
 
 
-def pytest_configure():
+def pytest_configure(config):
+    # xdist would deal out the files with the most tests first, and those are the quickest.
+    config.option.loadscopereorder = False
     # A script's background job ignores SIGINT, and so would the processes that tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Start with the packages that run services, so that the quick files fill the gaps at the end."""
+    slow = {item.path.parent for item in items if item.get_closest_marker("end_to_end")}
+    items.sort(key=lambda item: item.path.parent not in slow)
 
 
 @pytest.fixture(scope="session")
@@ -44,6 +54,7 @@ def pytest_xdist_setupnodes(config):
     """Compile once what each worker, and each service that it starts, would otherwise compile for itself."""
     for package in ("rmfnl", "service", "solver", "worker"):
         compileall.compile_dir(config.rootpath / package, quiet=2)
-    subprocess.run([sys.executable, "-c", "from solver.warmup import warm_up; warm_up()"], check=True)
     # A BLAS thread spins while it waits, on a core that another test could use.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    compilers = [subprocess.Popen([sys.executable, "-c", script]) for script in WARM_UPS]
+    assert [compiler.wait() for compiler in compilers] == [0, 0], "The kernels do not compile."

@@ -21,6 +21,10 @@ ROOT = Path(__file__).parents[1]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+# What stands in for the image: the code under test, and its compiled kernels.
+INSTALLATION = {"PATH": PATH} | {
+    name: os.environ[name] for name in ("PYTHONPATH", "NUMBA_CACHE_DIR") if name in os.environ
+}
 
 
 def tool(name):
@@ -91,7 +95,7 @@ class Stack:
         given = {
             key: self._local(name, value) for key, value in SERVICES[name].get("environment", {}).items()
         }
-        return {"args": command, "env": {"PATH": PATH} | given, "cwd": self._directory}
+        return {"args": command, "env": INSTALLATION | given, "cwd": self._directory}
 
     def up(self, name):
         process = self._resources.enter_context(

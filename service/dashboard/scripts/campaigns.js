@@ -49,9 +49,8 @@ const meanText = (mean) => (Number.isFinite(mean) ? rounded(mean) : "none");
 function targetFigure(levels, target) {
   const means = hint(
     element("strong", { class: "honest" }, meanText(target.mean_without)),
-    " without, ",
+    " → ",
     element("strong", { class: "hired" }, meanText(target.mean_with)),
-    " with",
   );
   const caption = element("figcaption", {}, itemLink(target.item, target.title), means);
   return element("figure", {}, histogram(levels, target), caption);
@@ -97,7 +96,7 @@ function campaignBody(campaign) {
     hint(
       key("honest", "Everyone else's ratings"),
       key("hired", "The campaign's"),
-      "▲ The mean without and with it",
+      element("span", { class: "key mean" }, "The mean without → with it"),
     ),
     more.length > 0 && fold([counted(more.length, "more item")], () => [gallery(more)]),
     fold([`The ${counted(users.length, "account")}`], accounts),

@@ -22,12 +22,15 @@ const shape = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 /** A caller's id or name, isolated so that right-to-left text cannot reorder its surroundings. */
-const verbatim = (text) => element("bdi", { title: text }, text);
+const verbatim = (text, tip = text) => element("bdi", { title: tip }, text);
+
+/** An item by its title if it has one. The forms take its id, so the tooltip gives that too. */
+const itemName = (id, title) => (title ? verbatim(title, `${title} (id ${id})`) : verbatim(id));
 
 /** Pressing either asks the model about that user or item. */
 const userLink = (id) => element("button", { type: "button", class: "link", "data-user": id }, verbatim(id));
 const itemLink = (id, title) =>
-  element("button", { type: "button", class: "link", "data-item": id }, verbatim(title || id));
+  element("button", { type: "button", class: "link", "data-item": id }, itemName(id, title));
 
 /** Replace the children only if they differ, so that polling takes neither focus nor a selection away. */
 function show(parent, ...children) {

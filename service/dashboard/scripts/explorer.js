@@ -10,6 +10,10 @@ const explorer = $("query").elements;
 const listOrder = () => explorer.by.value;
 const ask = (route, query) => call("GET", modelPath(selected, route), { query });
 
+/** No answer gives the title of the item that was asked about, but the link that was pressed had it. */
+let pressedItem = null;
+const askedItem = (id) => (pressedItem?.id === id ? pressedItem.name.cloneNode(true) : verbatim(id));
+
 function filled(field) {
   if (field.value) return field.value;
   field.focus();
@@ -46,7 +50,7 @@ const ratedWhen = ({ time }) => (time === null ? "–" : day(1000 * time));
 function reasonedColumn(history) {
   const titles = new Map(history.map((row) => [row.item, row.title]));
   const reasons = (because) =>
-    because.flatMap((id, index) => [index ? " · " : "Because of ", verbatim(titles.get(id) || id)]);
+    because.flatMap((id, index) => [index ? " · " : "Because of ", itemName(id, titles.get(id))]);
   const cell = ({ item, title, because }) =>
     element("div", {}, itemLink(item, title), because?.length > 0 && hint(...reasons(because)));
   return { title: "Item", cell };
@@ -75,7 +79,7 @@ async function predict() {
   const unknown = ["user", "item"].filter((side) => !reply[`known_${side}`]);
   const parts = [
     element("p", {}, element("span", { class: "prediction" }, decimal(reply.prediction)), deviation),
-    hint("Predicted rating of ", verbatim(reply.item), " by ", verbatim(reply.user)),
+    hint("Predicted rating of ", askedItem(reply.item), " by ", verbatim(reply.user)),
     ...unknown.map((side) => element("p", { class: "warning" }, `The model does not know this ${side}.`)),
     spread && hint("The ± is how far an honest rating typically lies from this prediction."),
   ];
@@ -92,7 +96,7 @@ async function similarItems() {
   ]);
   const columns = [ITEM_COLUMN, numberColumn("Similarity", "similarity", fixed(3)), ...hidingColumns()];
   return [
-    listing(["Items like ", verbatim(item)], columns, items, "No item is eligible."),
+    listing(["Items like ", askedItem(item)], columns, items, "No item is eligible."),
     listing(["Users likeliest to want it"], PERSON_COLUMNS, users, "Every user has rated it."),
   ];
 }
@@ -147,7 +151,7 @@ async function exampleUser(user, by) {
 /** Learn what this model can answer, and open on an example, unless the form is in use by then. */
 async function openExplorer() {
   const [view, typed] = [selected, explorer.user_id.value];
-  lastQuestion = null;
+  lastQuestion = pressedItem = null;
   // Whatever else fails here fails again in `answer`, which reports it.
   const [example, tags] = await Promise.allSettled([exampleUser(typed, "relevance"), ask("tags")]);
   const absence = example.reason && isAbsent(example.reason) ? example.reason.message : "";
@@ -188,6 +192,7 @@ $("job").addEventListener("click", ({ target }) => {
   const link = target.closest("button.link");
   if (!link) return;
   const { user = "", item = "" } = link.dataset;
+  pressedItem = { id: item, name: link.firstChild };
   explorer.user_id.value = user;
   explorer.item_id.value = item;
   $("query").scrollIntoView({ block: "nearest" });

@@ -92,7 +92,7 @@ def test_a_list_stands_beside_its_history_with_reasons_and_can_be_filtered(page,
     expect(listed(page, "Recommended for")).to_have_text(titles(westerns))
     listed(page, "Recommended for").first.click()
     like = reply("similar", item=westerns["items"][0]["item"], n=5, by="relevance", tag="<i>Western")
-    expect(listed(page, "Items like")).to_have_text(titles(like))
+    expect(listed(page, f"Items like {titles(westerns)[0]}")).to_have_text(titles(like))
     expect(page.locator("#app :is(img, i)")).to_have_count(0)
     lists = csv.DictReader(downloaded(page, "Every user's list (CSV)").read_text("utf-8-sig").splitlines())
     assert len({row["user"] for row in lists}) == fitted["data"]["users"]
@@ -110,7 +110,9 @@ def test_a_campaign_shows_its_evidence_targets_and_accounts(page, service, fitte
     expect(shown.locator("li")).to_have_text(campaign["evidence"])
 
     target, figure = campaign["targets"][0], shown.locator("figure").first
-    expect(figure).to_contain_text(f"{target['title']}{target['mean_without']:.2f} without")
+    expect(figure).to_contain_text(
+        f"{target['title']}{target['mean_without']:.2f} → {target['mean_with']:.2f}"
+    )
     heights = {
         kind: sum(float(bar.get_attribute("height")) for bar in figure.locator(f"rect.{kind}").all())
         for kind in ("hired", "honest")

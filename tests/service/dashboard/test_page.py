@@ -207,7 +207,7 @@ def test_keys_paging_and_an_outage(page, tmp_path, service):
         page.get_by_label("API key").fill(key)
         button(page, "Continue").click()
 
-    jobs = [service.fit(rank=1) for _ in range(9)]
+    jobs = [service.fit(rank=1, campaigns="off") for _ in range(9)]
     for job in jobs:
         service.copy_job(job["id"], tmp_path / "data")
     with Service(tmp_path, role="api", env={"RMFNL_API_KEY": FULL_KEY, "RMFNL_READ_KEY": READ_KEY}) as api:

@@ -57,7 +57,7 @@ def test_loaded_models_answer_while_redis_and_storage_are_down(tmp_path, service
             expected = [ok(api.client.get(path)) for path in paths]
             redis.close()
             response = api.client.get("/ready")
-            assert refused(response, 503) == "The service cannot reach its queue."
+            assert refused(response, 503).startswith("The service cannot use its queue")
             assert "Retry-After" in response.headers
             assert samples(api)["rmfnl_backend_up",] == 0
             link.unlink()

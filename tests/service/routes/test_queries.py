@@ -51,7 +51,10 @@ def table(response):
 
 @pytest.mark.parametrize("user", ["u3", "stranger", *ODD_IDS])
 def test_a_prediction_follows_from_the_factors(service, path, factors, user):
-    assert service.get(f"{path}/predict", user=user, item="i5") == {
+    answer = service.get(f"{path}/predict", user=user, item="i5")
+    # The ratings' noise is 0.05, and little else is left to doubt about a user who has many.
+    assert (answer.pop("deviation") < 0.1) == (user == "u3")
+    assert answer == {
         "user": user,
         "item": "i5",
         "prediction": pytest.approx(rebuilt(factors, user, "i5"), abs=1e-9),
