@@ -10,9 +10,7 @@ const explorer = $("query").elements;
 const listOrder = () => explorer.by.value;
 const ask = (route, query) => call("GET", modelPath(selected, route), { query });
 
-/** No answer gives the title of the item that was asked about, but the link that was pressed had it. */
-let pressedItem = null;
-const askedItem = (id) => (pressedItem?.id === id ? pressedItem.name.cloneNode(true) : verbatim(id));
+const askedItem = async (id) => itemName(id, (await titlesOf([id])).get(id));
 
 function filled(field) {
   if (field.value) return field.value;
@@ -62,7 +60,10 @@ async function recommend() {
   const list = await ask("recommend", { user, ...itemFilters(), ...reasons });
   // A reason may be any item of the history, and the history has its title.
   const rated = list.known_user ? await ask("ratings", { user }) : null;
-  const columns = [reasonedColumn(rated?.ratings ?? []), numberColumn("Predicted", "prediction", rounded)];
+  const measure = isLogOfChoices(selected.job)
+    ? numberColumn("Score", "score", rounded)
+    : numberColumn("Predicted", "prediction", rounded);
+  const columns = [reasonedColumn(rated?.ratings ?? []), measure];
   const heading = rated ? ["Recommended for ", verbatim(user)] : ["Recommended for a new visitor"];
   const stranger = "The model does not know this user, so this is the general list.";
   return [
@@ -79,7 +80,7 @@ async function predict() {
   const unknown = ["user", "item"].filter((side) => !reply[`known_${side}`]);
   const parts = [
     element("p", {}, element("span", { class: "prediction" }, decimal(reply.prediction)), deviation),
-    hint("Predicted rating of ", askedItem(reply.item), " by ", verbatim(reply.user)),
+    hint("Predicted rating of ", await askedItem(reply.item), " by ", verbatim(reply.user)),
     ...unknown.map((side) => element("p", { class: "warning" }, `The model does not know this ${side}.`)),
     spread && hint("The ± is how far an honest rating typically lies from this prediction."),
   ];
@@ -96,7 +97,7 @@ async function similarItems() {
   ]);
   const columns = [ITEM_COLUMN, numberColumn("Similarity", "similarity", fixed(3)), ...hidingColumns()];
   return [
-    listing(["Items like ", askedItem(item)], columns, items, "No item is eligible."),
+    listing(["Items like ", await askedItem(item)], columns, items, "No item is eligible."),
     listing(["Users likeliest to want it"], PERSON_COLUMNS, users, "Every user has rated it."),
   ];
 }
@@ -151,7 +152,7 @@ async function exampleUser(user, by) {
 /** Learn what this model can answer, and open on an example, unless the form is in use by then. */
 async function openExplorer() {
   const [view, typed] = [selected, explorer.user_id.value];
-  lastQuestion = pressedItem = null;
+  lastQuestion = null;
   // Whatever else fails here fails again in `answer`, which reports it.
   const [example, tags] = await Promise.allSettled([exampleUser(typed, "relevance"), ask("tags")]);
   const absence = example.reason && isAbsent(example.reason) ? example.reason.message : "";
@@ -192,7 +193,6 @@ $("job").addEventListener("click", ({ target }) => {
   const link = target.closest("button.link");
   if (!link) return;
   const { user = "", item = "" } = link.dataset;
-  pressedItem = { id: item, name: link.firstChild };
   explorer.user_id.value = user;
   explorer.item_id.value = item;
   $("query").scrollIntoView({ block: "nearest" });

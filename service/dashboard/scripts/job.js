@@ -9,6 +9,14 @@ const jobTitle = (job) => verbatim(job.name ?? job.id);
 /** The model's routes. Through a name they leave out that name's hidden items, as its callers see it. */
 const modelPath = ({ id, name }, route) => (name ? namePath(name, route) : jobPath(id, route));
 
+/** Titles by id. Only lists give titles, so this asks for a list of just these items, hidden or not. */
+async function titlesOf(ids) {
+  if (!ids.length) return new Map();
+  const json = { user: "", include: ids, n: ids.length, include_seen: true };
+  const { items } = await call("POST", jobPath(selected.id, "recommend"), { json });
+  return new Map(items.map(({ item, title }) => [item, title]));
+}
+
 function selectJob(id, name = null) {
   if (id === selected?.id && name === selected.name) return;
   selected = { id, name, job: null, trace: [], stage: null };
@@ -46,9 +54,10 @@ function openModel() {
 async function showReply(container, route, query, render) {
   const view = selected;
   const asked = (container.asked = Symbol());
-  const content = await call("GET", modelPath(view, route), { query }).then(render, (error) => [
+  const failure = (error) => [
     isAbsent(error) ? hint(error.message) : element("p", { class: "error", role: "alert" }, error.message),
-  ]);
+  ];
+  const content = await call("GET", modelPath(view, route), { query }).then(render).catch(failure);
   if (view === selected && asked === container.asked) show(container, ...content);
 }
 

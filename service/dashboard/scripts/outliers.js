@@ -29,9 +29,12 @@ const reportKind = () => $("outliers-by").querySelector(":checked").value;
 function showOutliers() {
   const by = reportKind();
   show($("outliers-hint"), REPORTS[by].hint);
-  showReply($("outliers"), "outliers", { by, n: ROWS_SHOWN }, ({ outliers }) => [
-    outliers.length ? table(REPORTS[by].columns, outliers) : hint("The model distrusted nothing here."),
-  ]);
+  showReply($("outliers"), "outliers", { by, n: ROWS_SHOWN }, async ({ outliers }) => {
+    if (!outliers.length) return [hint("The model distrusted nothing here.")];
+    const titles = await titlesOf(by === "user" ? [] : outliers.map((row) => row.item));
+    const rows = outliers.map((row) => ({ ...row, title: titles.get(row.item) }));
+    return [table(REPORTS[by].columns, rows)];
+  });
 }
 
 $("outliers-by").addEventListener("change", showOutliers);

@@ -1,5 +1,8 @@
 // How good the selected model is, beside what anyone could do without it.
 
+/** Where all ratings are equal there is no error to speak of, and predictions mean nothing. */
+const isLogOfChoices = ({ result }) => result?.quality?.baselines.constant_rmse === 0;
+
 /** Bars from zero for [label, value] pairs, of which the first is the model's. */
 function bars(pairs) {
   const longest = Math.max(...pairs.map(([, value]) => value)) || 1;
@@ -28,7 +31,6 @@ const panel = (title, explanation, ...content) =>
   element("section", { class: "panel" }, element("h3", {}, title), ...content, hint(explanation));
 
 function ratingPanel({ count: held, rmse, mae, baselines }) {
-  // Where all ratings are equal, as in a log of choices, there is no error to speak of.
   if (!Number.isFinite(rmse) || !baselines.constant_rmse) return null;
   const rivals = [
     ["User and item averages", baselines.biases_rmse],

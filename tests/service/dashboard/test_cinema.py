@@ -181,3 +181,18 @@ def test_an_item_is_hidden_and_restored_under_a_name(page, service, reply, named
     button(page, f"Restore: {first}").click()
     expect(listed(page, "Recommended for")).to_have_text(titles(best)[:5])
     assert service.get(f"{named}/hidden") == {"items": [MARKUP]}
+
+
+def test_the_least_trusted_ratings_have_their_titles(page, service, fitted, site, reply):
+    known = {item["item"]: item["title"] for item in site["items"]}
+    open_model(page, service, fitted)
+    expected = [known[row["item"]] for row in reply("outliers", n=50)["outliers"]]
+    expect(page.locator("#outliers td:nth-child(2)")).to_have_text(expected)
+
+
+def test_a_log_of_choices_shows_lists_and_no_predictions(page, service, site):
+    log = csv_file([row[:2] for row in site["ratings"]], ("user", "item"))
+    open_model(page, service, service.run(log["buffer"]))
+    expect(page.locator("#quality h3")).to_have_text(["Recommendations"])
+    expect(page.locator("#answer")).to_contain_text("Because of")
+    expect(page.locator("#answer")).not_to_contain_text("Predicted")
