@@ -131,6 +131,7 @@ function suspectTable(suspects) {
     title: "Campaign",
     cell: ({ campaign }) => (campaign === null ? "–" : badge("warning", String(campaign + 1))),
     numeric: true,
+    wide: true,
   };
   const ratings = numberColumn("Ratings", "ratings", count);
   return table([USER_COLUMN, membership, ratings, numberColumn("Score", "score", fixed(2))], suspects);

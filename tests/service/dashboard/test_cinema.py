@@ -86,7 +86,7 @@ def test_a_list_stands_beside_its_history_with_reasons_and_can_be_filtered(page,
     assert reasons
     expect(answer.locator("td .hint bdi")).to_have_text(reasons)
 
-    page.get_by_label("Tag").select_option("<i>Western")
+    page.locator("#query").get_by_label("Tag").select_option("<i>Western")
     westerns = reply("recommend", user=USER, n=5, by="relevance", tag="<i>Western")
     assert titles(westerns) != titles(expected)
     expect(listed(page, "Recommended for")).to_have_text(titles(westerns))
