@@ -1,10 +1,9 @@
-"""docs/api.md names every route, setting and field of a job that the service has."""
+"""docs/api.md names every route, parameter, setting and field that the service has."""
 
 import re
 from pathlib import Path
 
 from service.submitting.settings import JobSettings
-from worker import records
 
 CODE = re.findall(r"(?<!`)`([^`\n]+)`", (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8"))
 
@@ -19,11 +18,17 @@ def test_the_routes_are_exactly_those_of_the_service(service):
     assert {short(span) for span in CODE if re.match("(GET|POST|PUT|DELETE) /", span)} == served
 
 
+def test_every_parameter_and_every_field_of_an_answer_is_named(service):
+    description = service.get("/openapi.json")
+    operations = [operation for methods in description["paths"].values() for operation in methods.values()]
+    names = {
+        each["name"] for one in operations for each in one.get("parameters", []) if each["in"] == "query"
+    }
+    for title, schema in description["components"]["schemas"].items():
+        if title not in ("Reading", "Problem"):  # One is in docs/files.md, and the other is a whole example.
+            names.update(schema.get("properties", ()))
+    assert names - set(re.findall(r"\w+", " ".join(CODE))) == set()
+
+
 def test_every_setting_is_named():
     assert JobSettings.model_fields.keys() - set(CODE) == set()
-
-
-def test_every_field_of_a_job_is_named():
-    parts = records.Job, records.Data, records.Result, records.Quality, records.Changed, records.Promotion
-    fields = {name for part in parts for name in part.model_fields}
-    assert fields - set(re.findall(r"\w+", " ".join(CODE))) == set()

@@ -58,13 +58,15 @@ function listPanel({ ndcg, baselines: { popular_ndcg: popular } }) {
   );
 }
 
-function showQuality({ result }) {
+function showQuality(job) {
+  const { result } = job;
   if (!result) return show($("quality"));
   const panels = result.quality
     ? [ratingPanel(result.quality), listPanel(result.quality)].filter(Boolean)
     : [];
-  const unmeasured = hint(
-    "This job has no comparison with baselines. A fit with no settings makes one, given enough ratings.",
-  );
+  const cause = isCarriedOver(job)
+    ? "It took its settings from an earlier job, and so ran no trial fit."
+    : "A fit with no settings makes one, given enough ratings.";
+  const unmeasured = hint(`This job has no comparison with baselines. ${cause}`);
   show($("quality"), ...(panels.length ? panels : [unmeasured]));
 }

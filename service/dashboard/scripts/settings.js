@@ -12,9 +12,10 @@ function plain(value) {
 
 const entries = (object) => Object.entries(object ?? {}).filter(([, value]) => value !== null);
 
+const isCarriedOver = (job) => job.settings.warm_start || job.changes?.retuned === false;
+
 function showSettings(job) {
-  const isCarriedOver = job.settings.warm_start || job.changes?.retuned === false;
-  const chooser = isCarriedOver ? "an earlier job" : "the solver";
+  const chooser = isCarriedOver(job) ? "an earlier job" : "the solver";
   const value = { title: "Value", cell: (entry) => verbatim(plain(entry[1])) };
   const source = {
     title: "Set by",
