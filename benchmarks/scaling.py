@@ -1,4 +1,4 @@
-"""Time per iteration and the worker's peak memory as ratings grow, through a real service (Linux only)."""
+"""A default job's time and the worker's peak memory as ratings grow, through a real service (Linux only)."""
 
 import argparse
 import tempfile
@@ -13,11 +13,11 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tests.harness import SMALL, Service, ok
+from tests.harness import Service, ok, planted
 
 # Millions of ratings: users and items, after MovieLens-1M, MovieLens-10M and Netflix.
 SHAPES = {1: (6_040, 3_706), 10: (69_878, 10_677), 100: (480_189, 17_770)}
-FIXED = {"rank": 32, "smoothing": 1.5, "theta": 3, "regularization": 0.25, "bias_regularization": 1}
+STAGES = ("campaigns", "search", "relevance", "start", "fit")
 USERS_AT_ONCE = 3000
 
 
@@ -54,59 +54,40 @@ def peak_bytes(service: Service) -> int:
     return max(peaks)
 
 
-def run(service: Service, path: Path, settings: dict[str, float]) -> dict[str, float]:
+def run(service: Service, path: Path) -> dict[str, float]:
     began, peak = time.perf_counter(), 0
     with path.open("rb") as body:
-        job = ok(service.client.post("/jobs", params=settings, content=body))
+        job = ok(service.client.post("/jobs", content=body))
     accepted = time.perf_counter() - began
     while job["status"] in ("queued", "running"):
         job, peak = service.get(f"/jobs/{job['id']}", wait=0.1), max(peak, peak_bytes(service))
     if job["status"] != "succeeded":
         raise SystemExit(job["error"])
+    whole = time.perf_counter() - began
     trace = service.get(f"/jobs/{job['id']}/trace")["trace"]
-    steps = {
-        stage: median(
-            b["seconds"] - a["seconds"] for a, b in pairwise(p for p in trace if p["stage"] == stage)
-        )
-        for stage in ("start", "fit")
-    }
+    stages = dict.fromkeys(STAGES, 0.0)
+    for before, point in pairwise([{"seconds": 0.0}, *trace]):
+        stages[point["stage"]] += point["seconds"] - before["seconds"]
     ok(service.client.delete(f"/jobs/{job['id']}"))
-    factors = 4 * job["result"]["settings"]["rank"] * (job["data"]["users"] + job["data"]["items"])
-    return (
-        steps
-        | job["data"]
-        | {"accepted": accepted, "total": job["result"]["fit_seconds"], "peak": peak, "factors": factors}
-    )
+    return stages | {"ratings": job["data"]["ratings"], "upload": accepted, "whole": whole, "peak": peak}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", type=int, nargs="+", default=[1, 10], choices=SHAPES)
-    parser.add_argument("--search", action="store_true", help="fit with no settings")
     arguments = parser.parse_args()
+    parts = ("upload", *STAGES, "whole")
     with tempfile.TemporaryDirectory() as folder, Service(folder) as service:
-        service.fit(SMALL)
+        service.fit(planted())
         base, path = peak_bytes(service), Path(folder, "ratings.parquet")
         print(f"An idle worker holds {base / 1e6:.0f} MB.")
-        print(
-            "| ratings | accepted, s | fit, s | `start` step, s | `fit` step, s | peak, MB | bytes a rating |"
-        )
+        print("| ratings |", " | ".join(f"{part}, s" for part in parts), "| peak, MB | bytes a rating |")
         for millions in arguments.millions:
             write_ratings(path, millions)
-            runs = [
-                run(service, path, {} if arguments.search else FIXED)
-                for _ in range(5 if millions < 100 else 1)
-            ]
-            found = {
-                name: median(each[name] for each in runs)
-                for name in ("ratings", "accepted", "total", "start", "fit", "factors")
-            }
-            peak = max(each["peak"] for each in runs)
-            print(
-                "| {ratings:,} | {accepted:.1f} | {total:.2f} | {start:.4f} | {fit:.4f} |".format(**found),
-                f"{peak / 1e6:.0f} | {max(peak - base - found['factors'], 0) / found['ratings']:.0f} |",
-                flush=True,
-            )
+            runs = [run(service, path) for _ in range(3 if millions < 100 else 1)]
+            ratings, peak = runs[0]["ratings"], max(each["peak"] for each in runs)
+            times = " | ".join(f"{median(each[part] for each in runs):.2f}" for part in parts)
+            print(f"| {ratings:,} | {times} | {peak / 1e6:.0f} | {(peak - base) / ratings:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

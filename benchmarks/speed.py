@@ -1,4 +1,4 @@
-"""Speed on clean MovieLens-1M at rank 32: against the peers, and of the search, warm starts and threads.
+"""Speed of the rating fit on clean MovieLens-1M: against the peers, and of the search, warm starts and threads.
 
 Contenders take turns within each round, so that the machine's noise falls on all alike.
 """
@@ -16,6 +16,7 @@ from benchmarks.datasets import Split, columns, read, split
 from solver import Ratings, Settings, fit
 
 TARGET = 0.857
+RATINGS_ONLY = Settings(relevance=False, campaigns="off")
 # Each peer's penalty is the one, of those tried on the test part, that came soonest to the target or nearest.
 PEERS = {
     "cmfrec": (peers.cmfrec, 17.0, (1, 2, 3, 4, 5, 6, 8)),
@@ -70,19 +71,22 @@ def finish(curve: Curve) -> int:
     return min(range(len(curve)), key=lambda n: max(round(curve[n][1], 3), TARGET))
 
 
-def race(case: Split, settings: Settings, rounds: int) -> dict[str, Curve]:
+def race(case: Split, own: dict[str, Settings], rounds: int) -> dict[str, Curve]:
     train = columns(case.train)
-    curves = {"rmfnl": own_curve(case, train, settings)} | {
-        name: peer_curve(case, train, name) for name in PEERS
-    }
+    curves = {name: own_curve(case, train, settings) for name, settings in own.items()}
+    curves |= {name: peer_curve(case, train, name) for name in PEERS}
     ends = {name: finish(curve) for name, curve in curves.items()}
-    contenders = {"rmfnl": lambda: own_curve(case, train, settings)[ends["rmfnl"]][0]}
+    contenders = {name: lambda name=name: own_curve(case, train, own[name])[ends[name]][0] for name in own}
     for name, (peer, penalty, counts) in PEERS.items():
         contenders[name] = partial(seconds, partial(peer, train, penalty, counts[ends[name]]))
     times = medians(contenders, rounds)
-    print(f"| library | RMSE | seconds to {TARGET}, or to its best | times rmfnl's |")
+    print(f"| library | RMSE | seconds to {TARGET}, or to its best | times the first's | best RMSE |")
+    first = next(iter(times.values()))
     for name, taken in times.items():
-        print(f"| {name} | {curves[name][ends[name]][1]:.4f} | {taken:.3f} | {taken / times['rmfnl']:.1f} |")
+        errors = [error for _, error in curves[name]]
+        print(
+            f"| {name} | {errors[ends[name]]:.4f} | {taken:.3f} | {taken / first:.1f} | {min(errors):.4f} |"
+        )
     return curves
 
 
@@ -92,8 +96,8 @@ def costs(case: Split, settings: Settings, rounds: int) -> None:
     single = partial(fit, ratings, settings, threads=1)
     fits = {
         "fixed settings": partial(fit, ratings, settings, threads=2),
-        "no settings": partial(fit, ratings, threads=2),
-        "warm start after 5% more": partial(fit, ratings, warm_start=yesterday, threads=2),
+        "no settings": partial(fit, ratings, RATINGS_ONLY, threads=2),
+        "warm start after 5% more": partial(fit, ratings, RATINGS_ONLY, warm_start=yesterday, threads=2),
         "fixed settings, one thread": single,
     }
     # This one shows the most that a second core can give on this machine, at this moment.
@@ -112,9 +116,9 @@ def plot(curves: dict[str, Curve], path: Path) -> None:
 
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes = figure.add_subplot(
-        xscale="log", ylim=(0.845, 0.9), xlabel="seconds, set-up included", ylabel="test RMSE"
+        xscale="log", ylim=(0.82, 0.9), xlabel="seconds, set-up included", ylabel="test RMSE"
     )
-    axes.set_title("Clean MovieLens-1M, rank 32, two threads")
+    axes.set_title("Clean MovieLens-1M, fixed settings, two threads")
     for name, curve in curves.items():
         axes.plot(*zip(*curve, strict=True), marker="o", markersize=3, label=name)
     axes.axhline(TARGET, color="grey", linestyle=":")
@@ -131,11 +135,13 @@ def main() -> None:
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     case = split(read(arguments.data, "ml-1m"))
-    settings = fit(case.ratings(), Settings(rank=peers.RANK)).settings
-    print(settings.given())
-    costs(case, settings, 3 * arguments.rounds)
+    own = {
+        "rmfnl": fit(case.ratings(), RATINGS_ONLY).settings,
+        "rmfnl, penalised": fit(case.ratings(), RATINGS_ONLY.filled(rank=32, count_exponent=0.6)).settings,
+    }
+    costs(case, own["rmfnl"], arguments.rounds)
     if not arguments.no_peers:
-        curves = race(case, settings, arguments.rounds)
+        curves = race(case, own, arguments.rounds)
         if arguments.plot:
             plot(curves, arguments.plot)
 
