@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.kernels.arrays import Doubles, Numbers, frozen
+from solver.kernels.cholesky import solve_in_place, upper_factor
 from solver.kernels.compiling import kernel
 from solver.model.model import Model
 from solver.objective.losses import Loss
@@ -56,7 +57,7 @@ def fold_in(model: Model, items: Numbers, values: Doubles, trained: Taste | None
     problem = _problem(model, items, values)
     scale, loss = model.objective.scale, problem.loss
     convex = loss if loss.name == "l2" else Loss("l1", smoothing=loss.smoothing, gain=loss.gain)
-    starts = [replace(problem, loss=convex).descend(np.zeros(model.rank + 1), cautious=True)]
+    starts = [replace(problem, loss=convex).descend(np.zeros(model.rank + 1), narrowing=True)]
     if trained:
         starts.append(np.append(trained.bias / scale, trained.factors / np.sqrt(scale)))
     best = min(map(problem.descend, starts), key=problem.value)
@@ -80,15 +81,15 @@ class _Problem:
     def value(self, point: Doubles) -> float:
         return float(self.loss.value(self.residuals(point)).sum() + (self.penalties * point**2).sum() / 2)
 
-    def descend(self, point: Doubles, cautious: bool = False) -> Doubles:
+    def descend(self, point: Doubles, narrowing: bool = False) -> Doubles:
         """Reweight until the residuals settle.
 
         With no smoothing, a rating that happens to fit gets a weight that pins the point to it. A
-        `cautious` descent avoids that by beginning with a wide core and narrowing it step by step.
+        `narrowing` descent avoids that by beginning with a wide core and narrowing it step by step.
         """
         size = float(np.median(np.abs(self.targets))) or 1.0
         close = TOLERANCE * size
-        floor = size if cautious and not self.loss.smoothing else close
+        floor = size if narrowing and not self.loss.smoothing else close
         residuals = self.residuals(point)
         for _ in range(MAX_STEPS):
             point = self.solve(self.loss.weight(residuals, floor))
@@ -100,15 +101,18 @@ class _Problem:
 
     def solve(self, weights: Doubles) -> Doubles:
         """Return the minimum of the weighted least-squares bound."""
-        system = _factorise(self.design, self.targets, weights, self.penalties)
+        system = _normal_equations(self.design, self.targets, weights, self.penalties)
+        solve_in_place(system)
+        free: Doubles = system[-1]
         if not self.nonnegative:
-            return _back_substitute(system)
+            return free
         # Imported here because it takes longer to load than the rest of the solver.
         from scipy.optimize import nnls
 
-        # Only the first row involves the bias, which is free and so can always satisfy it.
-        factors = nnls(system[1:, 1:-1], system[1:, -1], maxiter=30 * len(system))[0]
-        return np.append((system[0, -1] - system[0, 1:-1] @ factors) / system[0, 0], factors)
+        # The bound is ‖R(x − free)‖². Only R's first row involves the bias, which can always satisfy it.
+        upper = upper_factor(system)
+        factors = nnls(upper[1:, 1:], upper[1:, 1:] @ free[1:], maxiter=30 * len(upper))[0]
+        return np.append(free[0] - upper[0, 1:] @ (factors - free[1:]) / upper[0, 0], factors)
 
 
 def _problem(model: Model, items: Numbers, values: Doubles) -> _Problem:
@@ -126,42 +130,22 @@ def _problem(model: Model, items: Numbers, values: Doubles) -> _Problem:
 
 
 @kernel
-def _factorise(design: Doubles, targets: Doubles, weights: Doubles, penalties: Doubles) -> Doubles:
-    """Return [R | z], with R upper triangular, such that the weighted ridge problem minimises ‖Rx − z‖².
+def _normal_equations(design: Doubles, targets: Doubles, weights: Doubles, penalties: Doubles) -> Doubles:
+    """Return Σ ωaaᵀ + diag(penalties) above the row Σ ω target · a, for the rows a of `design` (cells, size).
 
-    This is Cholesky's method on the normal equations, without BLAS, whose threads would compete with a
-    server's. A trace of ridge picks the smallest solution when no penalty makes it unique.
+    A trace of ridge picks the smallest solution when no penalty makes it unique.
     """
     size = len(penalties)
-    system = np.zeros((size, size + 1))
-    for t in range(len(targets)):
+    system = np.zeros((size + 1, size))
+    for cell in range(len(targets)):
         for i in range(size):
-            weighted = weights[t] * design[t, i]
+            weighted = weights[cell] * design[cell, i]
             for j in range(size):
-                system[i, j] += weighted * design[t, j]
-            system[i, size] += weighted * targets[t]
+                system[i, j] += weighted * design[cell, j]
+            system[size, i] += weighted * targets[cell]
     ridge = 1e-200
     for i in range(size):
         ridge = max(ridge, 1e-10 * system[i, i])
     for i in range(size):
         system[i, i] += max(penalties[i], ridge)
-        for above in range(i):
-            multiple = system[above, i]
-            for j in range(size + 1):
-                system[i, j] -= multiple * system[above, j]
-        pivot = np.sqrt(system[i, i])
-        for j in range(size + 1):
-            system[i, j] = system[i, j] / pivot if j >= i else 0.0
     return system
-
-
-@kernel
-def _back_substitute(system: Doubles) -> Doubles:
-    size = len(system)
-    solution = np.empty(size)
-    for i in range(size - 1, -1, -1):
-        rest = system[i, size]
-        for j in range(i + 1, size):
-            rest -= system[i, j] * solution[j]
-        solution[i] = rest / system[i, i]
-    return solution
