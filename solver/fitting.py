@@ -18,7 +18,7 @@ from solver.methods.registry import method_for
 from solver.methods.solved import Solved
 from solver.methods.stages import stage_of
 from solver.model.model import Model, Score
-from solver.model.quality import Quality, doubts, measure
+from solver.model.quality import Quality, measure, warnings_about
 from solver.objective.trial import Trial
 from solver.optimize.run import Run, StopReason, TracePoint
 from solver.relevance.fitting import Earlier, Fitted, fit_relevance
@@ -139,7 +139,7 @@ def _measure(run: Run, plan: Plan, lists: Fitted) -> Quality | None:
     if plan.trial is None or not plan.faithful:
         return None
     quality = measure(plan.trial, run.clip, lists.ndcg, lists.popular_ndcg)
-    run.warnings += doubts(quality, damaged=default.is_harsh(plan.settings))
+    run.warnings += warnings_about(quality, damaged=default.is_harsh(plan.settings))
     return quality
 
 

@@ -1,5 +1,7 @@
 """Loading the kernels that answer questions about a model, so that no caller waits for the compiler."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from solver.data.ratings import Ratings
@@ -14,6 +16,8 @@ from solver.relevance.liking import Scale
 from solver.relevance.relevance import Relevance
 from solver.relevance.sparse import Sparse
 from solver.settings import Settings
+from solver.variational.posterior import Posterior
+from solver.variational.side import belief_width
 
 
 def warm_up_queries() -> None:
@@ -41,3 +45,26 @@ def warm_up_queries() -> None:
     audience(model, 0)
     outliers(model, by="rating")
     outliers(model, by="user")
+    # Last, because a worker on this machine is probably compiling the same kernel.
+    recommend(replace(model, posterior=_posterior()), 0, ratings=[(1, 1.0)])
+
+
+def _posterior() -> Posterior:
+    width = belief_width(2)
+    return Posterior(
+        scales_kind="common",
+        centre=0.0,
+        scale=1.0,
+        line_centres=np.empty(0),
+        line_spreads=np.empty(0),
+        user_uncertainties=np.ones((3, 3)),
+        item_uncertainties=np.ones((3, 3)),
+        origins=np.zeros((2, width)),
+        item_moments=np.ones((2, 2, width), np.float32),
+        item_precisions=np.ones(2, np.float32),
+        user_precisions=np.ones(2, np.float32),
+        user_prior=np.ones((2, width)),
+        user_loadings=np.zeros((2, width), np.float32),
+        user_count_terms=np.zeros((3, width)),
+        count_range=np.ones(2),
+    )

@@ -15,9 +15,10 @@ from solver.objective.factors import Factors
 from solver.objective.losses import Loss
 from solver.objective.objective import Objective
 from solver.objective.problem import Iterate
-from solver.optimize.run import Run
-from solver.settings import LossName, Settings
+from solver.optimize.run import Run, stage_name
+from solver.settings import Settings
 from solver.settings.rating import ScalesName
+from solver.settings.resolving import resolve
 from solver.variational.descent import Descent
 from solver.variational.export import Export, resume
 from solver.variational.features import find_features
@@ -44,45 +45,41 @@ class Config:
     scales: ScalesName
     deviation_factor: float
     seed: int
-    restarts: int
     tolerance: float
     max_iterations: int
+    restarts: int = 1
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
         """Read settings that leave nothing to choose."""
-        given: dict[str, Any] = {"effective_rank": settings.rank, "restarts": 1} | settings.given()
-        given["effective_rank"] = min(given["effective_rank"], given["rank"])
-        widths = given.get("relative_smoothing", 1.0), given.get("relative_theta", 1.0)
-        given["loss"] = relative_loss(given["loss"], *widths, given.get("delta", 0.0))
-        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
+        fitted = min(rank for rank in (settings.rank, settings.effective_rank) if rank)
+        return resolve(cls, settings, loss=relative_loss(settings), effective_rank=fitted)
 
 
-def relative_loss(name: LossName, smoothing: float, theta: float, delta: float) -> Loss:
-    """Return the loss whose core is a normal density's e²/2."""
-    return Loss(name, theta, delta, smoothing, gain=smoothing)
+def relative_loss(settings: Settings) -> Loss:
+    """Return the settings' loss, scaled so that its core is a normal density's e²/2."""
+    core = settings.relative_smoothing
+    return resolve(
+        Loss, settings, name=settings.loss, smoothing=core, theta=settings.relative_theta, gain=core
+    )
 
 
 def solve(run: Run, settings: Settings) -> Solved:
     """Fit the ratings. The result depends on the search only through the settings that it chose."""
     config = Config.of(settings)
     scales = Scales.of(run.ratings, config.scales, centred=config.biases)
-    earlier = (
-        run.warm_start
-        if run.warm_start and _can_resume(run.warm_start, run.ratings, config, scales)
-        else None
-    )
-    layout = Layout(
-        run.ratings, earlier.posterior.scales if earlier and earlier.posterior else scales, run.pool
-    )
+    earlier = run.warm_start
+    if earlier and earlier.posterior and _can_resume(earlier, run.ratings, config, scales):
+        scales = earlier.posterior.scales
+    else:
+        earlier = None
+    layout = Layout(run.ratings, scales, run.pool)
     features = find_features(layout, np.random.default_rng([config.seed, 2]))
     starts = []
-    for attempt in range(config.restarts):
+    for attempt in run.attempts(config.restarts):
         descent = Descent(layout, features, config.effective_rank, biases=config.biases)
         starts.append((_start(run, descent, config, attempt, None if attempt else earlier), attempt, descent))
         starts = [min(starts)]
-        if run.has_spent():
-            break
     descent = starts[0][-1]
     iterates = _iterates(run, descent, config, descent.iterate(config.loss))
     outcome = run.follow(
@@ -118,11 +115,10 @@ def _start(run: Run, descent: Descent, config: Config, attempt: int, earlier: Mo
     if earlier and earlier.posterior:
         resume(descent, config.loss, earlier.ratings, earlier.predictor, earlier.posterior)
         return next(descent.iterate(config.loss)) if config.restarts > 1 else 0.0
-    stage = f"start-{attempt + 1}" if attempt else "start"
     random = np.random.default_rng([config.seed, 0, attempt])
     values = accumulate(begin(descent, config.loss, config.effective_rank, random), min)
     for number, iterate in enumerate(_iterates(run, descent, config, values)):
-        run.record(stage, number, iterate.value, iterate.factors, Units())
+        run.record(stage_name("start", attempt), number, iterate.value, iterate.factors, Units())
     return iterate.value
 
 

@@ -55,7 +55,7 @@ def measure(
     return Quality(len(held), own.rmse or 0.0, own.mae or 0.0, baselines, ndcg)
 
 
-def doubts(quality: Quality, *, damaged: bool) -> list[str]:
+def warnings_about(quality: Quality, *, damaged: bool) -> list[str]:
     """Warn of a model that predicts worse than a baseline. `damaged` says that a harsh loss was chosen."""
     rivals = {
         "the mean rating": quality.baselines.constant_rmse,

@@ -134,10 +134,13 @@ class Side:
 
     def refit_prior(self, *, learn_spread: bool = True) -> None:
         """Fit the prior afresh to beliefs that were set from outside."""
-        self.coefficients[:] = 0
-        means = self.means * self.free
-        squares = (means * means + self.variances).sum(axis=0, dtype=np.float64)
-        self._learn_prior(squares, self.features.matrix.T @ means, learn_spread)
+        features = self.features.matrix
+        gaps = self.means * self.free
+        # The spread is taken about a first regression, since it can be far smaller than the means.
+        self.coefficients = features.T @ gaps / (self.features.energies[:, None] + self._ridges)
+        gaps -= features @ self.coefficients.astype(np.float32)
+        squares = (gaps * gaps + self.variances).sum(axis=0, dtype=np.float64)
+        self._learn_prior(squares, features.T @ gaps, learn_spread)
 
     def _learn_noise(self, errors: Floats) -> None:
         typical = float(self.precisions.mean(dtype=np.float64))

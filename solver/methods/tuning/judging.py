@@ -9,6 +9,8 @@ from solver.variational.scales import dissent
 
 # A rating this many deviations from the reference predictions can only add noise to a comparison.
 HOPELESS = 6.0
+# Honest ratings have heavier tails than a normal density, but stay within this many deviations.
+FARTHEST_HONEST = 10.0
 # Absolute error's say, beside squared error's, in the choice between losses.
 MINOR_VOTE = 0.2
 
@@ -69,10 +71,10 @@ def honest_size(errors: Doubles, weights: Doubles, tail: float) -> float:
     Errors are weighted by a normal bell, whose known shrinkage of normal errors is then undone. The bell
     narrows with `tail`, the pull that the chosen loss allows, since a harsh loss means many outliers.
     """
-    narrowing = min((3 / tail) ** 2, 1.0) + 0.02
+    narrowing = min(3 / tail, 1.0) ** 3
     size = robust_size(errors)
     for _ in range(10 if size else 0):
         squares = np.minimum(np.abs(errors) / size, 1e3) ** 2
-        bell = weights * np.exp(-narrowing * squares / 2) + 1e-300
+        bell = weights * np.exp(-narrowing * squares / 2) * (squares < FARTHEST_HONEST**2) + 1e-300
         size *= max(float(np.sqrt((1 + narrowing) * (bell @ squares) / bell.sum())), 0.5)
     return size

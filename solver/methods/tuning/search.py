@@ -51,7 +51,7 @@ class Choice(NamedTuple):
 def search(ratings: Ratings, given: Settings, stage: Stage) -> Choice:
     """Choose whatever `given` leaves open."""
     biases = bool(given.biases)
-    losses = [_loss(given, shape) for shape in SHAPES[: usable_shapes(ratings)]]
+    losses = [relative_loss(shaped(given, shape)) for shape in SHAPES[: usable_shapes(ratings)]]
     middle = min(MIDDLE, len(losses) - 1)
     splits = [Trials(ratings, stage, biases=biases)]
     starts = [_choose_model(splits[0], losses[middle], given, stage)]
@@ -68,12 +68,6 @@ def search(ratings: Ratings, given: Settings, stage: Stage) -> Choice:
     factor = _deviation_factor(splits, best, shape)
     noise = descent.noise * scales.units.scale
     return Choice(shape, clear or descent.rank, scales.kind, factor, trial, bool(clear), noise)
-
-
-def _loss(given: Settings, shape: Doubles) -> Loss:
-    settings = shaped(given, shape)
-    widths = settings.relative_smoothing or 1.0, settings.relative_theta or 1.0
-    return relative_loss(settings.loss or "lsp", *widths, settings.delta or 0.0)
 
 
 def _choose_model(trials: Trials, loss: Loss, given: Settings, stage: Stage) -> Candidate:

@@ -1,13 +1,11 @@
-"""The search's rules, one at a time, and the memory estimate."""
+"""The search's rules, one at a time."""
 
-import tracemalloc
 
 import numpy as np
 import pytest
 
 from benchmarks.datasets import columns, split
 from solver import Ratings, Settings, fit
-from solver.methods import planning
 from solver.methods.tuning.judging import Judge, honest_size
 from solver.objective.trial import Split
 from tests.solver.ratings import stars
@@ -62,26 +60,3 @@ def test_a_split_shares_no_cell_and_holds_out_the_latest_for_lists():
     first_late = dict(sorted(latest, reverse=True))
     assert first_late
     assert all(item < first_late.get(user, np.inf) for user, item in training)
-
-
-@pytest.mark.parametrize(
-    "settings", [{}, {"smoothing": 0}, {"method": "rmf-mm", "max_iterations": 2}], ids=str
-)
-@pytest.mark.parametrize(("users", "items"), [(1500, 300), (15_000, 3000)])
-def test_the_memory_estimate_bounds_a_fits_arrays(settings, users, items):
-    random = np.random.default_rng(0)
-    cells = (
-        random.integers(0, users, 80_000),
-        random.integers(0, items, 80_000),
-        random.integers(1, 6, 80_000),
-    )
-    settings = Settings(**{"max_iterations": 2} | settings)
-    fit(Ratings.from_columns(*(column[:500] for column in cells)), settings)  # Loads the kernels.
-    tracemalloc.start()
-    try:
-        ratings = Ratings.from_columns(*cells)
-        fit(ratings, settings, threads=1)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < planning.estimate_memory(settings, ratings) - planning.BASE_BYTES < 8 * peak

@@ -7,6 +7,7 @@ from benchmarks.datasets import columns, split
 from solver import InputError, Ratings, Settings, fit, packing
 from solver.data.items import describe
 from solver.model.foldin import fold_in, updated_ratings
+from tests.harness import planted
 from tests.solver.ratings import stars
 
 PLAIN = Settings(relevance=False, campaigns="off")
@@ -137,3 +138,11 @@ def test_an_unrated_item_is_placed_by_its_tags():
     plain = Ratings.from_columns(*columns(table[~new]))
     tagged, untagged = (fit(each, PLAIN).model for each in (plain.with_items(described), plain))
     assert size(errors(tagged, table[new])) < 0.8 * size(errors(untagged, table[new]))
+
+
+def test_a_warm_start_on_the_same_ratings_converges_where_the_means_dwarf_their_spread():
+    ratings = Ratings.from_columns(*zip(*(row for n, row in enumerate(planted()) if n % 10), strict=True))
+    earlier = fit(ratings, PLAIN.filled(rank=4, biases=False))
+    again = fit(ratings, warm_start=earlier.model)
+    assert (again.stop_reason, again.warnings) == ("converged", [])
+    assert again.objective == pytest.approx(earlier.objective, rel=0.01)

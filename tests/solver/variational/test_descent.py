@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.datasets import columns
-from solver import Ratings
+from solver import Ratings, Settings
 from solver.kernels.threads import Pool
 from solver.methods.variational import relative_loss
 from solver.variational import side as constants
@@ -17,7 +17,7 @@ from solver.variational.scales import Scales
 from solver.variational.side import EVIDENCE, Move
 from tests.solver.ratings import stars
 
-LSP = relative_loss("lsp", 1.8, 3.0, 0.0)
+LSP = relative_loss(Settings(loss="lsp", relative_smoothing=1.8, relative_theta=3.0))
 
 
 def started(loss=LSP, *, rank=30, weighted=False, biases=True):
@@ -82,7 +82,7 @@ def test_the_traced_value_is_the_free_energy_per_rating(weighted):
 @pytest.mark.parametrize("name", ["lsp", "geman", "laplace", "mcp", "scad", "l1", "l2"])
 @pytest.mark.parametrize("biases", [True, False])
 def test_no_raw_iterate_rises(name, biases):
-    loss = relative_loss(name, 1.5, 9.0, 0.05)
+    loss = relative_loss(Settings(loss=name, relative_smoothing=1.5, relative_theta=9.0, delta=0.05))
     values = np.array(list(islice(started(loss, weighted=biases, biases=biases).iterate(loss), 25)))
     assert (np.diff(values) < 0).all()
 
