@@ -1,5 +1,7 @@
 """Which models may replace a live one: ratings of 1 to 5, with users and items both numbered from 0."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -88,7 +90,7 @@ def test_growth_passes_warm_or_cold_and_against_a_model_that_has_memorised_its_r
     grown = fitted(ROWS)
     assert objections(live, grown) == []
     assert objections(live, fitted(ROWS, warm_start=live.model)) == []
-    assert objections(fitted(LIVE, rank=40, regularization=0.01, loss="l2"), grown) == []
+    assert objections(fitted(LIVE, rank=12, regularization=0.001, loss="l2"), grown) == []
 
 
 def test_a_worse_model_of_sound_ratings_is_refused(live):
@@ -104,3 +106,15 @@ def test_changes_may_remove_much_but_not_bring_another_scale(live):
     new = ROWS[len(LIVE) :][:30]
     assert against(Changes(ratings_of(new), Removal(users=range(SIZE // 4)))) == []
     assert "outside the live model's range" in against(Changes(ratings_of(new * [1, 1, 20])))[0]
+
+
+def test_a_model_that_has_memorised_its_ratings_is_refused(live):
+    memoriser = fitted(ROWS, rank=12, regularization=0.001, loss="l2")
+    assert "predictions are worse" in " ".join(objections(live, memoriser))
+
+
+def test_worse_or_missing_lists_are_refused(live):
+    assert "no lists by relevance" in " ".join(objections(live, fitted(ROWS, relevance=False)))
+    renamed = np.column_stack([LIVE[:, 0], (LIVE[:, 1] + 1) % SIZE, LIVE[:, 2]])
+    muddled = replace(live.model, relevance=fitted(renamed).model.relevance)
+    assert "lists are worse" in " ".join(objections(live, Contender(muddled)))
