@@ -150,7 +150,8 @@ class Attempt:
         _patiently(lambda: formats.create(jobs.store, output_key(job, "trace"), trace))
         result = _result(plan, fit)
         tuning = plan.tuning or Tuning(ratings=len(plan.ratings), quality=result.quality)
-        verdict = _patiently(lambda: judge(jobs, self._record, plan, fit.model, tuning))
+        threads = thread_count(jobs.config)
+        verdict = _patiently(lambda: judge(jobs, self._record, plan, fit.model, tuning, threads))
         if verdict.outdated and job.attempt < _MOST_ATTEMPTS_ON_MOVED_BASES:
             _patiently(lambda: jobs.ledger.hand_back(job, cause="its base has moved"))
             return

@@ -146,8 +146,9 @@ class Jobs:
             raise InputError("There are no ratings.")
         if source:
             record.warm_start = source.job.id
-            record.inherited |= kept_by_warm_start(source)
-        return self.check_memory(planning.estimate_memory(solver_settings(given), changes.ratings))
+            record.inherited |= kept_by_warm_start(source, given)
+        settings = solver_settings(record.inherited | given)
+        return self.check_memory(planning.estimate_memory(settings, changes.ratings))
 
     def source(self, settings: Mapping[str, Any]) -> Record | None:
         """The job that `base` or `warm_start` means just now: either may be a job's id or a model's name."""

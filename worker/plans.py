@@ -20,6 +20,8 @@ from worker.settings import LINKS, forgetting, kept_by_update, solver_settings, 
 
 # Settings are chosen anew once this share of the ratings that they were chosen for has changed.
 RETUNE_AFTER = 0.5
+# A warm start was asked for, so it is given up only for this many times the ratings.
+MOST_WARM_GROWTH = 3
 # A model holds each rating's item, value, time, weight and trust, and for each id its text and factors.
 _HELD_BYTES_PER_RATING = 28
 _HELD_BYTES_PER_ID = 1000
@@ -77,6 +79,13 @@ def plan_fit(record: Record, ratings: Ratings, warm_start: Loaded | None) -> Pla
     if warm_start is None:
         return Plan(ratings, settings, record.inherited)
     before = warm_start.record
+    fewest = min(before.last_tuning.ratings, before.job.data.ratings)
+    if len(ratings) > MOST_WARM_GROWTH * fewest:
+        warning = (
+            f"The fit started cold, because the warm start's settings date from {fewest:,} ratings and "
+            f"there are now {len(ratings):,}."
+        )
+        return Plan(ratings, settings, record.inherited, warm_start, warnings=[warning])
     tuning = _after(before.last_tuning, abs(len(ratings) - before.job.data.ratings))
     # A name may move, so the result gives the id.
     return Plan(ratings, settings | {"warm_start": before.job.id}, record.inherited, warm_start, tuning)

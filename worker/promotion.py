@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from solver import Model
+from solver import Model, Ratings, RmfnlError, Settings, fit
 from solver.model import quality
-from solver.model.comparison import Contender, objections, objections_to_update
+from solver.model.comparison import Contender, Refit, objections, objections_to_update
+from solver.settings.rating import RatingSettings
 from worker.errors import DamagedFile, NotFound
 from worker.jobs import Jobs
 from worker.plans import Loaded, Plan
 from worker.records import Promotion, Record, Tuning
+from worker.settings import only, passed_on
+
+_OF_THE_MODEL = RatingSettings.model_fields.keys() - {"clip", "seed", "time_limit"}
 
 
 class Verdict(NamedTuple):
@@ -42,7 +46,7 @@ def contender(model: Model, tuning: Tuning) -> Contender:
     return Contender(model, quality.Quality(**stored.model_dump(exclude={"baselines"}), baselines=baselines))
 
 
-def judge(jobs: Jobs, record: Record, plan: Plan, model: Model, tuning: Tuning) -> Verdict:
+def judge(jobs: Jobs, record: Record, plan: Plan, model: Model, tuning: Tuning, threads: int) -> Verdict:
     if (name := record.job.settings.get("promote")) is None:
         return Verdict()
     live_job = jobs.catalog.read().live_job(name)
@@ -58,18 +62,39 @@ def judge(jobs: Jobs, record: Record, plan: Plan, model: Model, tuning: Tuning) 
     # What a warm fit inherits was not measured on its own model, and so cannot acquit it.
     candidate = Contender(model) if plan.warm else contender(model, tuning)
     incumbent = contender(live.model, live.record.last_tuning)
-    if record.is_update and on_live:
-        reasons = objections_to_update(incumbent, candidate, plan.arrived)
-        return Verdict(live_job, _refusal(name, reasons))
-    return Verdict(
-        live.record.job.id, _refusal(name, objections(incumbent, candidate)), _notes(live.model, model)
-    )
+
+    def refit(ratings: Ratings, settings: Settings) -> Model:
+        return fit(ratings, settings, threads=threads).model
+
+    def compare(refit: Refit | None) -> list[str]:
+        if record.is_update and on_live:
+            return objections_to_update(incumbent, candidate, plan.arrived, refit)
+        return objections(incumbent, candidate, refit)
+
+    try:
+        reasons = compare(refit if _asks_for_another_model(plan, live.record) else None)
+    except RmfnlError:  # The live model's settings may not suit these ratings.
+        reasons = compare(None)
+    notes = [] if record.is_update and on_live else _notes(live.model, model)
+    if record.base and not on_live:
+        notes.append(f"Its base was not the live model, whose own changes it lacks; use base={name}.")
+    return Verdict(live.record.job.id, _refusal(name, reasons), notes)
+
+
+def _asks_for_another_model(plan: Plan, live: Record) -> bool:
+    """Whether callers set something else. What a search or a warm start chose is judged by its result."""
+    asked, before = (only(settings, _OF_THE_MODEL) for settings in (plan.settings, passed_on(live)))
+    if plan.warm and plan.source and plan.source.record.job.id == live.job.id:
+        return any(before.get(name) != value for name, value in asked.items())
+    return asked != before
 
 
 def doubts(jobs: Jobs, live_job: str, live: Model, job_id: str, model: Model) -> list[str]:
     """What `promote` would have said against a move that is made regardless."""
     incumbent = contender(live, jobs.ledger.get(live_job).last_tuning)
     record = jobs.ledger.get(job_id)
+    if record.replaces == live_job and record.job.promotion and record.job.promotion.reasons:
+        return record.job.promotion.reasons + _notes(live, model)
     measured = record.job.result is not None and record.job.result.quality is not None
     candidate = contender(model, record.last_tuning) if measured else Contender(model)
     return objections(incumbent, candidate) + _notes(live, model)

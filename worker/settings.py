@@ -17,6 +17,9 @@ READING = frozenset({
 LINKS = frozenset({"base", "promote", "warm_start"})
 # What says something of the data or the shop, and so holds for any method.
 _LASTING = frozenset({"clip", "campaigns", "trusted_users"})
+# What kind of model was asked for, which must outlive the tuned numbers; and what gives those their meaning.
+_KIND = frozenset({"rank", "loss", "biases", "nonnegative", "relevance"})
+_FRAME = frozenset({"method", "loss", "biases", "standardize", "count_exponent"})
 
 
 def solver_settings(given: Mapping[str, Any]) -> Settings:
@@ -39,9 +42,11 @@ def passed_on(record: Record) -> dict[str, Any]:
     return record.inherited | own
 
 
-def kept_by_warm_start(source: Record) -> dict[str, Any]:
+def kept_by_warm_start(source: Record, given: Mapping[str, Any]) -> dict[str, Any]:
     """Apart from the reading settings. The solver takes the tuned ones from the model."""
-    return only(passed_on(source), _LASTING)
+    used = source.job.result.settings if source.job.result else {}
+    same_frame = used.get("method") == "rmfnl" and only(given, _FRAME).items() <= used.items()
+    return only(passed_on(source), _LASTING | _KIND if same_frame else _LASTING)
 
 
 def kept_by_update(base: Record, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ _LEAST_CORRELATION = 0.7
 _MOST_STRETCH = 1.4
 _MOST_SHIFT = 0.5  # In standard deviations.
 _MOST_OFF_SCALE = 1 / 3
+_STRAYS = 0.001  # The share of the ratings at each end that does not count towards their range.
 
 
 class _Sample(NamedTuple):
@@ -56,6 +57,11 @@ class _Found(NamedTuple):
     items: Array
     pairs: Array
     values: Doubles
+
+
+def objections(old: Ratings, new: Ratings) -> list[str]:
+    """Return every sign that a whole export is broken."""
+    return misfits(old, new) + losses(old, new) + revaluations(old, new)
 
 
 def losses(old: Ratings, new: Ratings) -> list[str]:
@@ -126,7 +132,7 @@ def misfits(old: Ratings, arrived: Ratings) -> list[str]:
     fresh = sample.values[~straight.pairs | (straight.values != sample.values)]
     if len(old) < 2 * _FEWEST_TO_JUDGE or old.all_equal:
         return []
-    low, high = float(old.values.min()), float(old.values.max())
+    low, high = _usual_range(old)
     margin = (high - low) / 20
     off_scale = np.count_nonzero((fresh < low - margin) | (fresh > high + margin))
     if off_scale >= max(5, _MOST_OFF_SCALE * len(fresh)):
@@ -135,6 +141,13 @@ def misfits(old: Ratings, arrived: Ratings) -> list[str]:
             f"{low:g} to {high:g}."
         ]
     return []
+
+
+def _usual_range(ratings: Ratings) -> tuple[float, float]:
+    """Without the odd typo, which would otherwise make room for any scale."""
+    values = ratings.values[:: 1 + len(ratings) // (10 * _SAMPLE)]
+    low, high = np.quantile(values, (_STRAYS, 1 - _STRAYS), method="nearest")
+    return (float(low), float(high)) if low < high else (ratings.values.min(), ratings.values.max())
 
 
 def _is_swapped(old: Ratings, sample: _Sample, straight: _Found, crossed: _Found) -> bool:

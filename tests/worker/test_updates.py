@@ -13,6 +13,7 @@ from worker.catalog import Contents
 from worker.erasure import erase_users
 from worker.errors import FitTooLarge
 from worker.horse import Attempt
+from worker.promotion import doubts
 from worker.storage import formats
 from worker.upkeep import Upkeep
 
@@ -21,6 +22,10 @@ ON_SHOP = {"base": "shop", "promote": "shop"}
 
 def rating(item, user="a"):
     return Changes(Ratings.from_columns([user], [item], [3]))
+
+
+def ratings_of(rows):
+    return Ratings.from_columns(*zip(*rows, strict=True))
 
 
 def update(jobs, item, **settings):
@@ -176,7 +181,7 @@ def test_a_chain_keeps_what_was_given_and_tunes_afresh_once_it_has_grown(local_j
         chain.append(run(jobs, jobs.submit(changes, settings={"base": chain[-1].id}).id))
     first, warm, retuned, after = (job.result for job in chain)
     assert [job.changes.retuned for job in chain[1:]] == [False, True, False]
-    assert warm.settings["regularization"] == first.settings["regularization"]
+    assert warm.settings == first.settings | {"base": chain[0].id}
     cold = run(jobs, jobs.submit(jobs.load_model(chain[2].id).ratings, settings=chain[0].settings).id).result
     assert retuned.settings == cold.settings | {"base": chain[1].id}
     assert (after.settings["clip"], after.settings["seed"]) == ([0, 9], 3)
@@ -235,3 +240,32 @@ def test_erasure_lists_what_it_cannot_delete_yet(jobs):
     (abandoned,) = set(jobs.ledger.pending_ids()) - {removal}
     deletion = erase_users(jobs, {"b"})
     assert (deletion.deleted, {kept.job for kept in deletion.kept}) == ([], {live, removal, abandoned})
+
+
+def test_a_tiny_export_does_not_choose_the_settings_of_later_warm_starts(local_jobs):
+    jobs, rows = local_jobs, planted(60, 40)
+    chain = [run(jobs, jobs.submit(ratings_of(rows), settings={"rank": 8, "clip": [0, 9]}).id)]
+    for export in (rows[:30], rows, rows):
+        chain.append(run(jobs, jobs.submit(ratings_of(export), settings={"warm_start": chain[-1].id}).id))
+    first, tiny, recovered, warm = (job.result.settings for job in chain)
+    assert tiny["rank"] < 8
+    assert recovered == first
+    assert "started cold" in chain[2].warnings[0]
+    assert warm == first | {"warm_start": chain[2].id}
+
+
+def test_settings_that_make_a_worse_model_are_refused_and_a_put_says_so_too(local_jobs):
+    jobs, ratings = local_jobs, ratings_of(planted(100, 60))
+    live = run(jobs, jobs.submit(ratings, settings={"promote": "shop"}).id)
+    loose = {"loss": "l2", "rank": 12, "regularization": 1e-6}
+    job = run(jobs, jobs.submit(Changes(), settings=ON_SHOP | loose).id)
+    assert "neither fit saw" in job.promotion.reasons[0]
+    assert jobs.get_name("shop").job == live.id
+    said = doubts(jobs, live.id, jobs.load_model(live.id), job.id, jobs.load_model(job.id))
+    assert said == job.promotion.reasons
+
+
+def test_an_update_of_an_earlier_job_says_what_it_undoes(local_jobs):
+    first_fit = open_shop(local_jobs)
+    jobs = [run(local_jobs, update(local_jobs, item, base=first_fit)) for item in "12"]
+    assert ["use base=shop" in " ".join(job.warnings) for job in jobs] == [False, True]

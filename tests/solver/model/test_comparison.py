@@ -35,6 +35,10 @@ def fitted(rows, warm_start=None, **settings):
     return Contender(result.model, result.quality)
 
 
+def refit(ratings, settings):
+    return fit(ratings, settings, threads=1).model
+
+
 @pytest.fixture(scope="module")
 def live():
     return fitted(LIVE)
@@ -42,7 +46,7 @@ def live():
 
 def data_objections(rows):
     old, new = ratings_of(LIVE), ratings_of(rows)
-    return " ".join(drift.misfits(old, new) + drift.losses(old, new) + drift.revaluations(old, new))
+    return " ".join(drift.objections(old, new))
 
 
 def with_values(values):
@@ -110,7 +114,8 @@ def test_changes_may_remove_much_but_not_bring_another_scale(live):
 
 def test_a_model_that_has_memorised_its_ratings_is_refused(live):
     memoriser = fitted(ROWS, rank=12, regularization=0.001, loss="l2")
-    assert "predictions are worse" in " ".join(objections(live, memoriser))
+    assert "predictions are worse" in " ".join(objections(live, memoriser, refit))
+    assert objections(memoriser, fitted(ROWS, warm_start=live.model), refit) == []
 
 
 def test_worse_or_missing_lists_are_refused(live):
@@ -118,3 +123,8 @@ def test_worse_or_missing_lists_are_refused(live):
     renamed = np.column_stack([LIVE[:, 0], (LIVE[:, 1] + 1) % SIZE, LIVE[:, 2]])
     muddled = replace(live.model, relevance=fitted(renamed).model.relevance)
     assert "lists are worse" in " ".join(objections(live, Contender(muddled)))
+
+
+def test_one_typo_in_the_live_ratings_does_not_make_room_for_another_scale():
+    old = ratings_of(np.vstack([LIVE, [0, SIZE, 500]]))
+    assert "range of 1 to 5" in drift.misfits(old, ratings_of(ROWS[len(LIVE) :] * [1, 1, 20]))[0]
