@@ -15,7 +15,7 @@ from benchmarks.datasets import columns, read
 from solver import Model, Ratings, Settings, fit
 from solver.data import drift
 from solver.data.changes import Changes, Removal, apply_changes
-from solver.model.comparison import Contender, Refit, objections, objections_to_update
+from solver.model.comparison import Contender, objections, objections_to_update
 
 SETS = ("ml-100k", "filmtrust", "movietweetings", "amazon-spam", "jester")
 MOST_RATINGS = 100_000
@@ -41,7 +41,7 @@ def ratings_of(table: np.ndarray) -> Ratings:
 
 def fitted(ratings: Ratings, warm_start: Model | None = None, **settings: Any) -> Contender:
     result = fit(ratings, Settings(**settings), warm_start=warm_start)
-    return Contender(result.model, result.quality)
+    return Contender(result.model, result.quality, other_settings=bool(settings.keys() - {"seed"}))
 
 
 def refit(ratings: Ratings, settings: Settings) -> Model:
@@ -82,12 +82,13 @@ def outcomes(table: np.ndarray, seed: int) -> Iterator[Outcome]:
     def outcome(case: str, sound: bool, old: Contender, new: Ratings, reasons: list[str]) -> Outcome:
         return Outcome(case, sound, len(new) / len(old.model.ratings), reasons)
 
-    def export(case: str, sound: bool, old: Contender, new: Contender, again: Refit | None = None) -> Outcome:
-        return outcome(case, sound, old, new.model.ratings, objections(old, new, again))
+    def export(case: str, sound: bool, old: Contender, new: Contender) -> Outcome:
+        return outcome(case, sound, old, new.model.ratings, objections(old, new, refit))
 
     def update(case: str, sound: bool, changes: Changes) -> Outcome:
         new = fitted(apply_changes(live.model.ratings, changes).ratings, live.model)
-        return outcome(case, sound, live, new.model.ratings, objections_to_update(live, new, changes.ratings))
+        reasons = objections_to_update(live, new, changes.ratings, refit)
+        return outcome(case, sound, live, new.model.ratings, reasons)
 
     grown = fitted(whole, seed=seed + 1)
     young = fitted(ratings_of(table[: 4 * tenth]), seed=seed)
@@ -105,10 +106,13 @@ def outcomes(table: np.ndarray, seed: int) -> Iterator[Outcome]:
     for case, rows in broken_exports(table, random).items():
         new = ratings_of(rows)
         # The fit is left out where the ratings alone already refuse it.
-        reasons = drift.objections(live.model.ratings, new) or objections(live, fitted(new))
+        reasons = drift.objections(live.model.ratings, new) or objections(live, fitted(new), refit)
         yield outcome(case, False, live, new, reasons)
-    loose = fitted(whole, loss="l2", rank=10, regularization=0.001, bias_regularization=0.001, max_iterations=20)
-    yield export("Sound ratings, with no penalty on the factors", False, live, loose, refit)
+    loose = fitted(
+        whole, loss="l2", rank=30, regularization=0.001, bias_regularization=0.001, max_iterations=20
+    )
+    yield export("Grown by a ninth, with the rank set to 10", True, live, fitted(whole, rank=10))
+    yield export("Sound ratings, with no penalty on the factors", False, live, loose)
 
 
 def main() -> None:

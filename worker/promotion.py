@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from solver import Model, Ratings, RmfnlError, Settings, fit
+from solver import Model, Ratings, Settings, fit
 from solver.model import quality
-from solver.model.comparison import Contender, Refit, objections, objections_to_update
-from solver.settings.rating import RatingSettings
+from solver.model.comparison import Contender, objections, objections_to_update
+from solver.settings.campaigns import CampaignSettings
 from worker.errors import DamagedFile, NotFound
 from worker.jobs import Jobs
 from worker.plans import Loaded, Plan
 from worker.records import Promotion, Record, Tuning
 from worker.settings import only, passed_on
 
-_OF_THE_MODEL = RatingSettings.model_fields.keys() - {"clip", "seed", "time_limit"}
+_OF_THE_MODEL = Settings.model_fields.keys() - {"clip", "seed", "time_limit", *CampaignSettings.model_fields}
 
 
 class Verdict(NamedTuple):
@@ -66,17 +66,12 @@ def judge(jobs: Jobs, record: Record, plan: Plan, model: Model, tuning: Tuning, 
     def refit(ratings: Ratings, settings: Settings) -> Model:
         return fit(ratings, settings, threads=threads).model
 
-    def compare(refit: Refit | None) -> list[str]:
-        if record.is_update and on_live:
-            return objections_to_update(incumbent, candidate, plan.arrived, refit)
-        return objections(incumbent, candidate, refit)
-
-    try:
-        reasons = compare(refit if _asks_for_another_model(plan, live.record) else None)
-    except RmfnlError:  # The live model's settings may not suit these ratings.
-        reasons = compare(None)
-    notes = [] if record.is_update and on_live else _notes(live.model, model)
-    if record.base and not on_live:
+    candidate = candidate._replace(other_settings=_asks_for_another_model(plan, live.record))
+    if record.is_update and on_live:
+        reasons = objections_to_update(incumbent, candidate, plan.arrived, refit)
+        return Verdict(live_job, _refusal(name, reasons))
+    reasons, notes = objections(incumbent, candidate, refit), _notes(live.model, model)
+    if record.base:
         notes.append(f"Its base was not the live model, whose own changes it lacks; use base={name}.")
     return Verdict(live.record.job.id, _refusal(name, reasons), notes)
 

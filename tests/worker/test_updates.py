@@ -259,7 +259,7 @@ def test_settings_that_make_a_worse_model_are_refused_and_a_put_says_so_too(loca
     live = run(jobs, jobs.submit(ratings, settings={"promote": "shop"}).id)
     loose = {"loss": "l2", "rank": 12, "regularization": 1e-6}
     job = run(jobs, jobs.submit(Changes(), settings=ON_SHOP | loose).id)
-    assert "neither fit saw" in job.promotion.reasons[0]
+    assert "fitted again" in job.promotion.reasons[0]
     assert jobs.get_name("shop").job == live.id
     said = doubts(jobs, live.id, jobs.load_model(live.id), job.id, jobs.load_model(job.id))
     assert said == job.promotion.reasons

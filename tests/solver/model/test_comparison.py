@@ -9,6 +9,7 @@ from solver import Ratings, Settings, fit
 from solver.data import drift
 from solver.data.changes import Changes, Removal, apply_changes
 from solver.model.comparison import Contender, objections, objections_to_update
+from solver.model.examination import Interview
 
 SIZE = 160
 
@@ -32,7 +33,7 @@ def ratings_of(rows):
 
 def fitted(rows, warm_start=None, **settings):
     result = fit(ratings_of(rows), Settings(**settings), warm_start=warm_start, threads=1)
-    return Contender(result.model, result.quality)
+    return Contender(result.model, result.quality, other_settings=bool(settings))
 
 
 def refit(ratings, settings):
@@ -115,7 +116,7 @@ def test_changes_may_remove_much_but_not_bring_another_scale(live):
 def test_a_model_that_has_memorised_its_ratings_is_refused(live):
     memoriser = fitted(ROWS, rank=12, regularization=0.001, loss="l2")
     assert "predictions are worse" in " ".join(objections(live, memoriser, refit))
-    assert objections(memoriser, fitted(ROWS, warm_start=live.model), refit) == []
+    assert objections(memoriser, fitted(ROWS, warm_start=live.model, rank=3), refit) == []
 
 
 def test_worse_or_missing_lists_are_refused(live):
@@ -123,6 +124,22 @@ def test_worse_or_missing_lists_are_refused(live):
     renamed = np.column_stack([LIVE[:, 0], (LIVE[:, 1] + 1) % SIZE, LIVE[:, 2]])
     muddled = replace(live.model, relevance=fitted(renamed).model.relevance)
     assert "lists are worse" in " ".join(objections(live, Contender(muddled)))
+
+
+def test_lists_that_only_recall_their_own_ratings_less_well_are_not_refused():
+    random = np.random.default_rng(0)
+    cells = random.permutation(np.argwhere(random.random((250, 250)) < 0.1))
+    rows = np.column_stack([cells, 1 + cells[:, 0] % 2 + cells[:, 1] % 3])
+    young = fitted(rows[: len(rows) * 4 // 10])
+    grown = fitted(rows, warm_start=young.model)
+    interview = next(Interview(young.model, grown.model).ranking_losses(100))
+    assert interview.candidate.mean() > 0.6 * interview.live.mean()
+    assert objections(young, grown, refit) == objections(young, grown) == []
+
+
+def test_settings_that_make_worse_lists_lose_the_rematch(live):
+    bestsellers = fitted(ROWS, warm_start=live.model, relevance_regularization=1e6, relevance_steepness=0)
+    assert "lists are worse" in " ".join(objections(live, bestsellers, refit))
 
 
 def test_one_typo_in_the_live_ratings_does_not_make_room_for_another_scale():
