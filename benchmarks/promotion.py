@@ -28,13 +28,6 @@ class Outcome(NamedTuple):
     reasons: list[str]
 
 
-def load(directory: Path, name: str) -> np.ndarray:
-    """Of a larger set, the first users."""
-    if name in ("ml-100k", "ml-1m", "jester"):
-        return read(directory, name)[:MOST_RATINGS]
-    return np.loadtxt(directory / name / "ratings.tsv.gz", usecols=range(3))
-
-
 def ratings_of(table: np.ndarray) -> Ratings:
     return Ratings.from_columns(*columns(table))
 
@@ -123,7 +116,7 @@ def main() -> None:
     options = parser.parse_args()
     cases: dict[tuple[str, bool], list[Outcome]] = defaultdict(list)
     for name in options.sets:
-        table = load(options.data, name)
+        table = read(options.data, name)[:MOST_RATINGS]
         for seed in options.seeds:
             for each in outcomes(table, seed):
                 cases[each.case, each.sound].append(each)

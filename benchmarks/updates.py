@@ -42,11 +42,13 @@ def until_live(service: Service, rows: np.ndarray, **settings: str) -> Timed:
     return Timed(seconds, job)
 
 
-def report(label: str, runs: list[Timed]) -> float:
+def report(label: str, runs: list[Timed], colds: list[Timed]) -> float:
     median = statistics.median(run.seconds for run in runs)
+    ratio = median / statistics.median(run.seconds for run in colds)
     fit = statistics.median(run.job["result"]["fit_seconds"] for run in runs)
-    print(f"| {label} | {median:.3f} | {max(run.seconds for run in runs):.3f} | {fit:.3f} | {len(runs)} |")
-    return median
+    slowest = max(run.seconds for run in runs)
+    print(f"| {label} | {median:.3f} | {slowest:.3f} | {fit:.3f} | {len(runs)} | {ratio:.2f} |")
+    return ratio
 
 
 def compare_times(service: Service, table: np.ndarray, repeats: int) -> float:
@@ -60,9 +62,9 @@ def compare_times(service: Service, table: np.ndarray, repeats: int) -> float:
             updates.append(until_live(service, batch, base=f"{NAME}-0", promote=f"{NAME}-0"))
     if updates[-1].job["data"]["ratings"] != len(table):
         raise SystemExit("The updates lost ratings.")
-    print("| Until live | Median, s | Slowest, s | Median fit, s | Runs |\n|---|---|---|---|---|")
-    cold = report("Cold default job", colds)
-    return report(f"{BATCH} new ratings", updates) / cold
+    print("| Until live | Median, s | Slowest, s | Median fit, s | Runs | Ratio |\n|---|---|---|---|---|---|")
+    report("Cold default job", colds, colds)
+    return report(f"{BATCH} new ratings", updates, colds)
 
 
 def rmse(service: Service, job: dict[str, Any], case: Split) -> float:

@@ -126,6 +126,8 @@ def _warnings(base: Model, arrived: Ratings | None, applied: Applied) -> list[st
     warnings = []
     if applied.unknown:
         warnings.append(f"The base did not have {applied.unknown:,} of the ids and pairs to remove.")
+    if arrived is not None and arrived.times is None and base.settings.relevance_recency:
+        warnings.append("The base has times and the changes have none, so lists take them for old ratings.")
     if arrived is not None and base.settings.clip is True and base.clip:
         low, high = base.clip
         if outside := np.count_nonzero((arrived.values < low) | (arrived.values > high)):
@@ -147,8 +149,9 @@ def review_update(settings: Settings, base: Data, changes: Changes) -> int:
     items = base.items + (len(new.items) if new else 0) + len(changes.items)
     starts = np.linspace(0, count, users + 1).astype(np.int64)
     # Zeros take no memory until they are written to.
+    times = np.zeros(count) if new and new.times is not None else None
     same_size = Ratings(
-        Ids([""] * users), Ids([""] * items), starts, np.zeros(count, np.int32), np.zeros(count)
+        Ids([""] * users), Ids([""] * items), starts, np.zeros(count, np.int32), np.zeros(count), times=times
     )
     planning.review(settings, same_size)
     held = _HELD_BYTES_PER_RATING * base.ratings + _HELD_BYTES_PER_ID * (base.users + base.items)

@@ -84,7 +84,7 @@ def _asks_for_another_model(plan: Plan, live: Record) -> bool:
     return asked != before
 
 
-def doubts(jobs: Jobs, live_job: str, live: Model, job_id: str, model: Model) -> list[str]:
+def objections_to_move(jobs: Jobs, live_job: str, live: Model, job_id: str, model: Model) -> list[str]:
     """What `promote` would have said against a move that is made regardless."""
     incumbent = contender(live, jobs.ledger.get(live_job).last_tuning)
     record = jobs.ledger.get(job_id)

@@ -50,17 +50,19 @@ async def set_name(request: Request, name: str) -> Name:
     check_model_name(name)
     backend = backend_of(request)
     target = await read_json(request, backend.config, Target)
-    return await backend.cache.set_name(name, target.job, await _doubts(backend, name, target.job))
+    return await backend.cache.set_name(name, target.job, await _objections(backend, name, target.job))
 
 
-async def _doubts(backend: Backend, name: str, job_id: str) -> list[str]:
+async def _objections(backend: Backend, name: str, job_id: str) -> list[str]:
     model = await backend.cache.model(job_id)
     try:
         live_job = (await run_in_threadpool(backend.jobs.get_name, name)).job
         if live_job == job_id:
             return []
         live = await backend.cache.model(live_job)
-        return await run_in_threadpool(promotion.doubts, backend.jobs, live_job, live, job_id, model)
+        return await run_in_threadpool(
+            promotion.objections_to_move, backend.jobs, live_job, live, job_id, model
+        )
     except NotFound:
         return []
     except Exception as error:  # Nothing about the live model may stand in the way of a rollback.

@@ -16,11 +16,3 @@ class Erasure(Struct, forbid_unknown_fields=True):
 
     users: Annotated[list[str | int], Meta(min_length=1, max_length=10_000)]
     dry_run: bool = False
-
-
-class RemoveField(Struct, forbid_unknown_fields=True):
-    """The form field `remove`."""
-
-    users: list[str | int] = []
-    items: list[str | int] = []
-    pairs: list[tuple[str | int, str | int]] = []

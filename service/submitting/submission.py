@@ -8,11 +8,11 @@ from pathlib import Path
 from anyio import to_thread
 from fastapi import Request
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
+from msgspec import Struct
 
 from service.config import ServiceConfig
 from service.reading.options import TooLarge
 from service.reading.upload import Upload
-from service.schema.updates import RemoveField
 from service.submitting.readers import Readers
 from service.submitting.settings import JobRequest, JobSettings
 from service.submitting.spooling import spool
@@ -31,6 +31,14 @@ from worker.settings import solver_settings
 _BULKY_FIELDS = ("ratings", "holdout", "items", "remove")
 _FIELDS = {*_BULKY_FIELDS, "name", "settings", *JobSettings.model_fields}
 _MAX_TEXT_BYTES = 1 << 16
+
+
+class RemoveField(Struct, forbid_unknown_fields=True):
+    """The form field `remove`."""
+
+    users: list[str | int] = []
+    items: list[str | int] = []
+    pairs: list[tuple[str | int, str | int]] = []
 
 
 class Submissions:
@@ -72,10 +80,12 @@ class Submissions:
         remove = _removal(upload, filled.get("remove"), self._config.max_query_bytes)
         content: Ratings | Changes
         if source and "base" in asked.settings:
-            content, doubts = _changes(upload, remove, source), []
+            content, warnings = _changes(upload, remove, source), []
         else:
             content = _whole_ratings(upload, remove)
-            doubts = planning.review(solver_settings(asked.settings), content, warm_start=source is not None)
+            warnings = planning.review(
+                solver_settings(asked.settings), content, warm_start=source is not None
+            )
         return self._jobs.submit(
             content,
             upload.holdout,
@@ -83,7 +93,7 @@ class Submissions:
             name=asked.name,
             skipped=upload.skipped,
             reading=upload.reading,
-            warnings=[*upload.warnings, *doubts],
+            warnings=[*upload.warnings, *warnings],
             inherited=inherited,
             idempotency_key=key,
             fingerprint=fingerprint,

@@ -13,7 +13,7 @@ from worker.catalog import Contents
 from worker.erasure import erase_users
 from worker.errors import FitTooLarge
 from worker.horse import Attempt
-from worker.promotion import doubts
+from worker.promotion import objections_to_move
 from worker.storage import formats
 from worker.upkeep import Upkeep
 
@@ -261,7 +261,7 @@ def test_settings_that_make_a_worse_model_are_refused_and_a_put_says_so_too(loca
     job = run(jobs, jobs.submit(Changes(), settings=ON_SHOP | loose).id)
     assert "fitted again" in job.promotion.reasons[0]
     assert jobs.get_name("shop").job == live.id
-    said = doubts(jobs, live.id, jobs.load_model(live.id), job.id, jobs.load_model(job.id))
+    said = objections_to_move(jobs, live.id, jobs.load_model(live.id), job.id, jobs.load_model(job.id))
     assert said == job.promotion.reasons
 
 

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+from contextlib import suppress
 
 import pytest
 
@@ -107,6 +108,26 @@ def test_clip_and_reading_settings_last_through_warm_starts_and_updates(service,
     assert service.get(f"/jobs/{in_body['id']}/predict", user="u3", item="i3")["prediction"] < 5
 
 
+def test_an_item_with_tags_and_no_ratings_is_placed_by_them_and_a_removed_one_is_gone(service, name):
+    rows = [[user, item, value + 2 * (int(item[1:]) % 2)] for user, item, value in ROWS]
+    items = [{"item": f"i{n}", "tags": ["odd" if n % 2 else "even"]} for n in range(30)]
+    service.run({"ratings": rows, "items": items, "settings": {"promote": name}})
+    new = [{"item": tag, "title": f"<b>{tag}", "tags": [tag]} for tag in ("odd", "even")]
+    job = service.run({"items": new, "remove": {"items": ["i1"]}, "settings": on(name)})
+    assert job["promotion"]["promoted"]
+    odd, even = (service.get(f"/models/{name}/predict", user="u1", item=tag) for tag in ("odd", "even"))
+    assert odd["prediction"] > even["prediction"] + 1
+    listed = service.get(f"/models/{name}/recommend", user="stranger", tag="odd", n=99)["items"]
+    titles = {each["item"]: each["title"] for each in listed}
+    assert titles == {f"i{n}": None for n in range(3, 30, 2)} | {"odd": "<b>odd"}
+
+
+def test_a_log_of_choices_takes_changes_too(service, name):
+    service.run(csv("user,item", [row[:2] for row in ROWS]), promote=name)
+    job = service.run(b"user,item\nu1,new\n", **on(name))
+    assert (job["promotion"]["promoted"], job["data"]["ratings"]) == (True, len(ROWS) + 1)
+
+
 def test_a_list_setting_has_three_spellings(service):
     query = [("trusted_users", "a"), ("trusted_users", "b, c"), ("trusted_users", '["d,e"]')]
     job = ok(service.client.post("/jobs", params=query, json={"ratings": SMALL}))
@@ -135,9 +156,12 @@ def test_after_erasure_the_id_is_in_no_stored_file(service, job, name):
     user = f"person-{secrets.token_hex(8)}"
     own = [[user, f"i{n}", 3] for n in range(5)]
 
-    def stored():
-        files = [path for path in service.data_dir.rglob("*") if path.is_file()]
-        return [path for path in files if user.encode() in path.read_bytes()]
+    def stored(text=user):
+        found = []
+        for path in service.data_dir.rglob("*"):
+            with suppress(OSError):  # A directory, a socket, or a file that has just gone.
+                found += [path] * (text.encode() in path.read_bytes())
+        return found
 
     holders = [
         service.fit(ROWS + own, promote=name, trusted_users=[user, "u1"]),
@@ -157,5 +181,8 @@ def test_after_erasure_the_id_is_in_no_stored_file(service, job, name):
     deletion = ok(service.client.post("/erase", json={"users": [user]}))
     assert (set(deletion["deleted"]), deletion["kept"]) == ({holder["id"] for holder in holders}, [])
     assert stored() == []
+    assert user not in service.log()
+    if "RMFNL_REDIS_URL" not in service.env:  # The search took in every write that Redis has had.
+        assert any(path.suffix == ".aof" for path in stored(removal["id"]))
     assert service.get(f"/models/{name}")["job"] == removal["id"]
     assert service.get(f"/jobs/{job['id']}")["status"] == "succeeded"
