@@ -24,6 +24,7 @@ LARGEST_RATING = float(np.finfo(np.float32).max)
 BATCH_ROWS = 1 << 18
 # and by those whose rows each pass through Python.
 PYTHON_ROWS = 20_000
+LARGE_BYTES = 32 << 20
 
 Kind = Literal["ratings", "holdout", "items"]
 
@@ -33,7 +34,7 @@ def python_rows(width: int) -> int:
     return max(1, min(PYTHON_ROWS, BATCH_ROWS // max(width, 1)))
 
 
-class Rows(NamedTuple):
+class NumberedRows(NamedTuple):
     """The arguments of `Ratings.from_numbers`."""
 
     user_ids: list[str]
@@ -146,11 +147,13 @@ class Intake:
         if not self.count:
             raise InputError("There are no ratings; at least one row of user, item and rating is needed.")
 
-    def rows(self) -> Rows:
+    def rows(self) -> NumberedRows:
         """Hand over everything taken, once."""
         users, items = (np.frombuffer(self._columns.pop(role), np.int32) for role in ("user", "item"))
         values = np.frombuffer(self._columns.pop("rating"), np.float64)
-        return Rows(self._numberings["user"].ids(), self._numberings["item"].ids(), users, items, values)
+        return NumberedRows(
+            self._numberings["user"].ids(), self._numberings["item"].ids(), users, items, values
+        )
 
     def weights(self) -> NDArray[np.float64] | None:
         weights = np.frombuffer(self._columns.pop("weight"), np.float64)
@@ -178,6 +181,8 @@ class Intake:
             where = place(first(lengths == 0))
             raise InputError(f"{where}: the {role} is missing; fill it in or remove the row.")
         check_id_lengths(lengths, role, place, self.limits)
-        self._columns[role] += self._numberings[role].numbers(ids).data
+        self._columns[role] += (
+            self._numberings[role].numbers(ids, is_large=self.packed_bytes > LARGE_BYTES).data
+        )
         if self._numberings[role].count > self.limits.max_ids:
             raise TooLarge(f"There are more than the limit of {self.limits.max_ids:,} {role}s (max_ids).")

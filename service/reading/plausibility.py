@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from service.reading.codes import review_codes
 from service.reading.columns.names import shape_of
-from service.reading.intake import Intake, Rows
+from service.reading.intake import Intake, NumberedRows
 from service.reading.places import shown
 from service.reading.values.numbers import is_number
 from service.reading.values.times import TIME_RANGES
@@ -29,7 +29,7 @@ TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", "\u200b\ufeff")
 CHECK_COLUMNS = "check user_column, item_column and rating_column"
 
 
-def review(rows: Rows, intake: Intake) -> list[str]:
+def review(rows: NumberedRows, intake: Intake) -> list[str]:
     warnings = [*_review_ids("user", rows.user_ids), *_review_ids("item", rows.item_ids)]
     # A matrix has no columns to confuse.
     if "columns" in intake.reading or intake.is_submission:
@@ -53,7 +53,7 @@ def review_repeats(ratings: Ratings) -> list[str]:
     ]
 
 
-def review_holdout(held: Rows, rows: Rows, intake: Intake) -> list[str]:
+def review_holdout(held: NumberedRows, rows: NumberedRows, intake: Intake) -> list[str]:
     warnings = list(_review_values(held.values, is_guessed=False))
     if intake.is_changes:
         return warnings
@@ -90,7 +90,7 @@ def _review_values(values: NDArray[np.float64], *, is_guessed: bool) -> Iterator
         yield f"The ratings look like {kind} (a typical one is {middle:.0f}); {CHECK_COLUMNS}."
 
 
-def _review_order(rows: Rows, intake: Intake) -> list[str]:
+def _review_order(rows: NumberedRows, intake: Intake) -> list[str]:
     """Nothing but the ids can show that a table without names has its items first."""
     if not {"user", "item"} <= intake.by_position:
         return []
@@ -111,11 +111,11 @@ def _review_order(rows: Rows, intake: Intake) -> list[str]:
     ]
 
 
-def _review_columns(rows: Rows, intake: Intake) -> Iterator[str]:
+def _review_columns(rows: NumberedRows, intake: Intake) -> Iterator[str]:
     is_guessed = "rating" in intake.by_position
-    doubts = list(_review_values(rows.values, is_guessed=is_guessed))
-    yield from doubts
-    if doubts or intake.is_changes or len(rows.values) < FEWEST_TO_JUDGE:
+    found = list(_review_values(rows.values, is_guessed=is_guessed))
+    yield from found
+    if found or intake.is_changes or len(rows.values) < FEWEST_TO_JUDGE:
         return
     distinct = len(np.unique(_whole_numbers(rows.values)))
     for role, ids in (("user", rows.user_ids), ("item", rows.item_ids)):

@@ -70,7 +70,7 @@ def _read_items(path: Path, intake: Intake) -> None:
         read_file(path, items)
         if not items.items:
             raise InputError("There are no rows of item, title and tags.")
-    intake.warnings += [f"Items: {doubt}" for doubt in items.warnings]
+    intake.warnings += [f"Items: {warning}" for warning in items.warnings]
 
 
 def _assemble(intake: Intake) -> Upload:
@@ -85,8 +85,8 @@ def _assemble(intake: Intake) -> Upload:
         warnings += plausibility.review_repeats(ratings)
     if intake.holdout is not None and intake.holdout.count:
         held = intake.holdout.rows()
-        doubts = intake.holdout.warnings + plausibility.review_holdout(held, rows, intake)
-        warnings += [f"Holdout: {doubt}" for doubt in doubts]
+        found = intake.holdout.warnings + plausibility.review_holdout(held, rows, intake)
+        warnings += [f"Holdout: {warning}" for warning in found]
         holdout = Holdout.from_numbers(*held)
     return Upload(
         ratings,

@@ -1,5 +1,7 @@
 """Choosing among the columns that have a usual name, and overruling a name that the values contradict."""
 
+import re
+
 from service.reading.columns import names
 from service.reading.columns.choice import Choice
 from service.reading.columns.sample import EVIDENCE, Profile
@@ -11,6 +13,10 @@ MANY_PAIRS = 0.1
 
 def choose_by_name(choice: Choice) -> None:
     nominated = {role: _nominated(role, choice) for role in ("user", "item") if choice.lacks(role)}
+    if nominated.get("item") and not nominated.get("user") and choice.lacks("user"):
+        _refuse_one_person(nominated["item"][0], choice)
+        if choice.is_review_text(nominated["item"][0][0]):
+            del nominated["item"]
     choice.found |= {role: tiers[0][0] for role, tiers in nominated.items() if tiers}
     for role in ("item", "user"):
         if nominated.get(role):
@@ -50,6 +56,13 @@ def objection_to_rating(at: int, choice: Choice) -> str | None:
         if ids and column.values and len(ids.values) > 1 and column.follows(ids):
             return f"is the same in all of each {role}'s rows"
     return None
+
+
+def _refuse_one_person(items: list[int], choice: Choice) -> None:
+    """Sites export "my rating" beside several ids of each item, between which there is no need to choose."""
+    is_mine = any(re.fullmatch("(my|your)rating", choice.plain(at)) for at in choice.sample.positions)
+    if is_mine and len(items) > 1 and not choice.sample[items[0]].repeats:
+        raise choice.one_person()
 
 
 def _nominated(role: str, choice: Choice) -> list[list[int]]:
@@ -113,7 +126,8 @@ def _wins(rival: int, named: int, other: Profile, choice: Choice) -> bool:
         return is_id and is_finer and column.repeated_pairs(other) <= FEW_PAIRS
     # A review's title is either one of a few stock phrases or its author's alone, and follows the item's id.
     fits_better = is_finer or 2 * held.repeats < column.repeats
-    return (is_id and fits_better) or (rival < named and (is_id or fits_better))
+    is_plainly_item = 2 * column.repeats > column.filled and not column.repeated_pairs(other)
+    return ((is_id or is_plainly_item) and fits_better) or (rival < named and (is_id or fits_better))
 
 
 def _judge_rating(tiers: list[list[int]], choice: Choice) -> int:
@@ -133,12 +147,11 @@ def _judge_rating(tiers: list[list[int]], choice: Choice) -> int:
     others = sound or [
         at for at in _unusual_ratings(nominated, choice) if not objection_to_rating(at, choice)
     ]
-    if len(others) == 1 and not is_constant and (sound or sample[others[0]].is_scale):
-        choice.warn("rating", others[0], f"since {sample.shown(named)} {objections[named]}")
-        return others[0]
-    if sound and not is_constant:
-        choice.warn("rating", sound[0], f"since {sample.shown(named)} {objections[named]}")
-        return sound[0]
+    scales = [at for at in others if sample[at].is_scale]
+    if (sound or len(scales) == 1) and not is_constant:
+        better = (sound or scales)[0]
+        choice.warn("rating", better, f"since {sample.shown(named)} {objections[named]}")
+        return better
     if others:
         choice.warn("rating", named, f"but it {objections[named]}, unlike {choice.shown(others)}")
     return named

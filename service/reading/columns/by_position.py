@@ -8,10 +8,6 @@ from service.reading.columns.sample import EVIDENCE
 from solver import InputError
 
 WIDEST_PLAUSIBLE = 8
-ONE_PERSON = (
-    "looks like one person's ratings, with no column of users. A model is fitted to many people's; "
-    "send these to POST /recommend of a fitted model. If it does have users, name them in user_column."
-)
 
 
 def choose_by_position(choice: Choice) -> None:
@@ -27,7 +23,7 @@ def choose_by_position(choice: Choice) -> None:
             choice.found[role] = _guess_id(role, spare, in_order, choice)
             spare.remove(choice.found[role])
     if "user" in missing and _is_one_person(choice):
-        raise InputError(f"{sample.where} {ONE_PERSON}")
+        raise choice.one_person()
     if "rating" in missing and (rating := _guess_rating(spare, in_order, choice)) is not None:
         choice.found["rating"] = rating
     guessed = [role for role in missing if role in choice.found]
@@ -44,7 +40,7 @@ def _usable(missing: list[str], choice: Choice) -> list[int]:
     """The spare columns, but for those that number the rows or tell the time."""
     sample, spare = choice.sample, choice.spare()
     if sample.names:
-        spare = [at for at in spare if not _is_named_aside(at, choice)]
+        spare = [at for at in spare if not (_is_named_aside(at, choice) or choice.is_review_text(at))]
     while len(spare) > len(missing) and {"user", "item"} & set(missing) and _leads_aside(spare, choice):
         spare.pop(0)
     return spare
@@ -103,7 +99,7 @@ def _no_column(role: str, choice: Choice) -> InputError:
         return _too_few_fields(choice)
     item = choice.column("item")
     if role == "user" and "rating" in choice.found and not (item and item.repeats > item.filled / 10):
-        return InputError(f"{sample.where} {ONE_PERSON}")
+        return choice.one_person()
     return InputError(
         f"{sample.where} has no column known as the {role} among {choice.all_columns()}; "
         f"name it in {role}_column."

@@ -1,6 +1,6 @@
 """A choice of columns while it is being made. It starts from what the caller's settings ask for."""
 
-from service.reading.columns.names import asked_columns, plain
+from service.reading.columns.names import RECORD_ID, REVIEW_TEXT, asked_columns, is_id_name, plain
 from service.reading.columns.sample import Profile, Sample
 from service.reading.intake import Intake
 from service.reading.places import listed, shown
@@ -63,6 +63,25 @@ class Choice:
         return InputError(
             f"{self.sample.where}: each of {self.shown(rivals)} could be the {role}; "
             f"set {role}_column to choose."
+        )
+
+    def one_person(self) -> InputError:
+        return InputError(
+            f"{self.sample.where} looks like one person's ratings, with no column of users. A model is "
+            "fitted to many people's; send these to POST /recommend of a fitted model. If it does have "
+            "users, name them in user_column."
+        )
+
+    def is_review_text(self, at: int) -> bool:
+        """Whether this is a title beside two ids, which are then the user and the item."""
+        if not REVIEW_TEXT.fullmatch(self.plain(at)):
+            return False
+        ids = [other for other in self.spare() if is_id_name(self.sample.name(other))]
+        return (
+            sum(
+                not RECORD_ID.fullmatch(self.plain(other)) and self.sample[other].repeats > 0 for other in ids
+            )
+            >= 2
         )
 
     def _matching(self, asked: str) -> list[int]:

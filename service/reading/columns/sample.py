@@ -174,7 +174,7 @@ class Sample:
 
 
 def as_cell(value: object) -> str:
-    if isinstance(value, list | tuple | dict):
+    if isinstance(value, (list, tuple, dict)):
         return "a list"
     return "" if value is None else str(value)[:LONGEST_CELL]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -22,15 +22,13 @@ from service.reading.values.numbers import NumberParser
 from service.reading.values.times import TimeColumn
 from solver import InputError
 
-Rows = Sequence[int] | NDArray[Any]
-
 
 class Taker(Protocol):
     """`wanted` are the positions of the columns that `add` takes, in its order."""
 
     wanted: list[int]
 
-    def add(self, columns: Sequence[Cells], place: Place, rows: Rows) -> None:
+    def add(self, columns: Sequence[Cells], place: Place, rows: Sequence[int]) -> None:
         """Take a batch. `rows` are its rows' positions in the table, from 0."""
 
     def finish(self) -> None: ...
@@ -78,7 +76,7 @@ class LongTaker:
                 sample.name(columns["time"]), intake.options.date_order, guessed=not stated
             )
 
-    def add(self, columns: Sequence[Cells], place: Place, rows: Rows) -> None:
+    def add(self, columns: Sequence[Cells], place: Place, rows: Sequence[int]) -> None:
         intake, cells = self._intake, dict(zip(self.columns, columns, strict=True))
         users, items = (
             read_ids(cells.pop(role), role, place, intake.limits, strict=intake.is_submission)
@@ -119,7 +117,7 @@ class MatrixTaker:
         self._parser = _parser("rating", intake)
         self._column_ids = pa.array(map(names.reported, matrix.ids), pa.string())
 
-    def add(self, columns: Sequence[Cells], place: Place, rows: Rows) -> None:
+    def add(self, columns: Sequence[Cells], place: Place, rows: Sequence[int]) -> None:
         matrix = self._matrix
         if matrix.labels is None:
             row_ids = as_ids(np.asarray(rows) + self._first_id)

@@ -11,7 +11,7 @@ from typing import TypeVar
 from service.reading.columns.items import is_items_header
 from service.reading.columns.names import is_header
 from service.reading.columns.sample import JUDGED_ROWS
-from service.reading.formats.headers import TOP_ROWS, Row, find_start
+from service.reading.formats.headers import TOP_ROWS, Row, find_start, usual_width
 from service.reading.formats.splitting import OpenQuote, Splitter
 from service.reading.formats.table import Table
 from service.reading.intake import Intake
@@ -105,7 +105,8 @@ def _detect_delimiter(head: bytes, intake: Intake) -> str:
         return str(of_ratings)
     pairs = {name: _agreeing(rows, 2, intake) for name, rows in samples.items()}
     for name, rows in samples.items():
-        if pairs[name] > len(rows) / 2 and len(rows[0].cells) > 1 and _is_known_header(rows[0], intake):
+        is_even = pairs[name] > len(rows) / 2 and len(rows[0].cells) == usual_width(rows)
+        if is_even and _is_known_header(rows[0], intake):
             return name
     scores = {name: _agreeing(rows, 3, intake) for name, rows in samples.items()}
     # A few titles that end in a number must not make a log of choices a table of three columns.

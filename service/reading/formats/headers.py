@@ -8,7 +8,7 @@ from typing import NamedTuple
 from service.reading.columns import names
 from service.reading.columns.items import is_items_header
 from service.reading.columns.layout import is_label_row, is_matrix
-from service.reading.columns.sample import Sample
+from service.reading.columns.sample import EVIDENCE, Sample
 from service.reading.intake import Intake
 from service.reading.values.numbers import MISSING, is_number
 
@@ -107,6 +107,13 @@ def _stands_out(row: Row, below: Sequence[Row]) -> bool:
     if any(map(is_number, cells[:-1] if cells[-1] == "0" else cells)):
         return False
     above_numbers = [all(is_number("".join(other.cells[at : at + 1])) for other in below) for at in (0, 1)]
+    if cells[2:] == ["0"] and len(below) >= EVIDENCE and not re.search(r"\d", cells[0] + cells[1]):
+        # A stacked matrix again: nothing below resembles any of the three.
+        is_alone = not _recurs(row, below) and all(other.cells[2:] != ["0"] for other in below)
+        if is_alone and all(
+            len({"".join(other.cells[at : at + 1]) for other in below}) < len(below) / 2 for at in (0, 1)
+        ):
+            return True
     if len(cells) == 2 or cells[-1] == "0":
         return all(above_numbers) or all(map(names.is_id_name, cells[:2]))
     return all(above_numbers) or sum(map(names.is_id_name, cells)) >= 2

@@ -35,7 +35,7 @@ def read_parquet(file: IO[bytes], intake: Intake) -> None:
         wanted = [schema.names[at] for at in taker.wanted]
         _check_size(CELL_BYTES * metadata.num_rows * len(wanted), intake)
         start = decoded = 0
-        for batch in _batches(file, wanted, max(1, min(BATCH_ROWS, 16 * BATCH_ROWS // len(wanted)))):
+        for batch in _batches(file, schema, wanted, max(1, min(BATCH_ROWS, 16 * BATCH_ROWS // len(wanted)))):
             batch.validate(full=True)
             decoded += sum(map(_decoded_bytes, batch.columns))
             _check_size(decoded, intake)
@@ -66,7 +66,7 @@ def _open(file: IO[bytes], schema: Any, intake: Intake) -> Taker:
     def first_cells(at: int) -> Cells:
         if pa.types.is_nested(schema.types[at]):
             return pa.array(["a list"])
-        batch = next(_batches(file, [schema.names[at]], JUDGED_ROWS))
+        batch = next(_batches(file, schema, [schema.names[at]], JUDGED_ROWS))
         batch.validate(full=True)
         return batch[0]
 
@@ -91,14 +91,15 @@ def _open(file: IO[bytes], schema: Any, intake: Intake) -> Taker:
     return taker
 
 
-def _batches(file: IO[bytes], names: list[str], size: int) -> Iterator[Any]:
+def _batches(file: IO[bytes], schema: Any, names: list[str], size: int) -> Iterator[Any]:
     """Text stays dictionary-encoded until its length is checked, since one long value can fill many rows.
 
     Arrow cannot read delta encodings that way. Asking a damaged file for its encodings aborts the process.
     """
     done = 0
+    flat = [name for name in names if not pa.types.is_nested(schema.field(name).type)]
     try:
-        reader = pyarrow.parquet.ParquetFile(file, read_dictionary=names, pre_buffer=False)
+        reader = pyarrow.parquet.ParquetFile(file, read_dictionary=flat, pre_buffer=False)
         for batch in reader.iter_batches(size, columns=names, use_threads=False):
             yield batch
             done += batch.num_rows

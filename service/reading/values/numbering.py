@@ -36,9 +36,10 @@ class Numbering:
     def count(self) -> int:
         return self._table.count if self._table else len(self._known)
 
-    def numbers(self, ids: Any) -> Numbers:
+    def numbers(self, ids: Any, *, is_large: bool = False) -> Numbers:
+        """`is_large` says that millions are to come."""
         self._rows += len(ids)
-        if self._rows < COMPILED_FROM:
+        if self._rows < COMPILED_FROM and self._table is None and not is_large:
             encoded, known = joined(ids).dictionary_encode(), self._known
             numbers = [known.setdefault(text, len(known)) for text in encoded.dictionary.to_pylist()]
             return np.array(numbers, np.int32).take(encoded.indices.to_numpy())

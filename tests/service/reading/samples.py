@@ -1,5 +1,6 @@
 """One small set of ratings, written in every format, and ways to read and compare."""
 
+import csv
 import io
 import json
 import tempfile
@@ -23,15 +24,25 @@ COLUMNS = dict(zip(NAMES, map(list, zip(*ROWS, strict=True)), strict=True))
 CELLS = {(user, item): rating for user, item, rating in ROWS}
 
 
-def read(content, *, holdout=None, limits=None, **options):
+def read(content, *, holdout=None, items=None, limits=None, allow_empty=False, **options):
     """Read bytes, text as UTF-8, or anything else as JSON."""
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, "ratings"), None if holdout is None else Path(folder, "holdout")]
-        for path, given in zip(paths, (content, holdout), strict=True):
-            if path:
-                given = given if isinstance(given, bytes | str) else json.dumps(given)
-                path.write_bytes(given if isinstance(given, bytes) else given.encode())
-        return read_upload(paths[0], ReadOptions(**options), ReadLimits(**limits or {}), holdout=paths[1])
+
+        def saved(name, given):
+            if given is None:
+                return None
+            given = given if isinstance(given, bytes | str) else json.dumps(given)
+            (path := Path(folder, name)).write_bytes(given if isinstance(given, bytes) else given.encode())
+            return path
+
+        return read_upload(
+            saved("ratings", content),
+            ReadOptions(**options),
+            ReadLimits(**limits or {}),
+            holdout=saved("holdout", holdout),
+            items=saved("items", items),
+            allow_empty=allow_empty,
+        )
 
 
 def refusal(content, **options):
@@ -40,9 +51,9 @@ def refusal(content, **options):
     return str(caught.value)
 
 
-def cells(upload):
+def cells(upload, field="values"):
     ratings = upload.ratings
-    rows = zip(ratings.user_numbers(), ratings.item_numbers, ratings.values.tolist(), strict=True)
+    rows = zip(ratings.user_numbers(), ratings.item_numbers, getattr(ratings, field).tolist(), strict=True)
     return {(ratings.users[user], ratings.items[item]): value for user, item, value in rows}
 
 
@@ -83,6 +94,30 @@ def workbook(**sheets):
 def npz(matrix):
     scipy.sparse.save_npz(file := io.BytesIO(), matrix)
     return file.getvalue()
+
+
+def npy(array):
+    np.save(file := io.BytesIO(), array)
+    return file.getvalue()
+
+
+def delimited(rows, mark=","):
+    csv.writer(text := io.StringIO(), delimiter=mark).writerows(rows)
+    return text.getvalue()
+
+
+def in_every_format(columns):
+    """One table with named columns, as each tabular format holds it."""
+    rows = list(zip(*columns.values(), strict=True))
+    records = [dict(zip(columns, row, strict=True)) for row in rows]
+    return {
+        "delimited": delimited([columns, *rows]),
+        "xlsx": workbook(Data=[list(columns), *rows]),
+        "parquet": parquet(columns),
+        "json-lines": json_lines(records),
+        "records": records,
+        "submission": {"ratings": columns},
+    }
 
 
 def arrays(**named):

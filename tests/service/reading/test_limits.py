@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 from service.reading.options import TooLarge
+from service.reading.values import numbering
 from tests.service.reading import samples
 from tests.service.reading.samples import COLUMNS, NAMES, ROWS, read, refusal, table
 
@@ -21,6 +22,7 @@ TABLES = {
     "xlsx": samples.workbook(Data=[NAMES, *ROWS]),
 }
 MATRICES = {
+    "npy": samples.npy(np.full((1, len(ROWS)), 0.5)),
     "npz": samples.npz(scipy.sparse.eye_array(len(ROWS), format="csr")),
     "matrix-market": f"%%MatrixMarket matrix array real general\n{len(ROWS)} 1\n" + "1\n" * len(ROWS),
 }
@@ -51,6 +53,11 @@ def test_the_unpacked_size(pack):
 def test_the_size_of_a_workbook():
     with pytest.raises(TooLarge, match="max_workbook_bytes"):
         read(TABLES["xlsx"], limits={"max_workbook_bytes": 1000})
+
+
+def test_a_small_upload_runs_no_compiled_code(monkeypatch):
+    monkeypatch.delattr(numbering, "CompiledNumbering")
+    assert all(len(read(content).ratings) == len(ROWS) for content in (TABLES | MATRICES).values())
 
 
 def test_layers_of_packing():
@@ -87,10 +94,16 @@ print(next(line.split()[1] for line in open("/proc/self/status") if line.startsw
 def test_small_files_that_would_take_gigabytes_are_refused_in_little_memory(tmp_path):
     long_ids = pa.DictionaryArray.from_arrays(np.zeros(100_000, np.int32), ["u" * 100_000])
     ones = np.ones(len(long_ids))
+    equal = pa.chunked_array([np.ones(1_000_000, np.int8)] * 6)
     files = {
         "rows": (inflating(b"", b"1,1,1\n"), "max_compression_ratio"),
         "twice": (gzip.compress(inflating(b"", b"1,1,1\n")), "max_compression_ratio"),
         "blank": (inflating(b"a,b,1\n", b" \n"), "max_compression_ratio"),
+        "equal-rows": (samples.parquet(dict.fromkeys(NAMES, equal)), "max_compression_ratio"),
+        "dense": (
+            samples.npy(np.ones((2, 9))).replace(b"(2, 9), }      ", b"(99999, 9999),}"),
+            "max_ratings",
+        ),
         "one-line": (inflating(b"", b"a"), "Line 1"),
         "json": (inflating(b'{"ratings": [', b"[],"), "max_compression_ratio"),
         "nested": (b"[" * 20_000_000, "max_nesting"),

@@ -10,6 +10,7 @@ from service.reading.values import numbering
 @pytest.mark.parametrize("colliding", [False, True])
 def test_numbers_agree_with_a_dictionary(colliding, monkeypatch):
     monkeypatch.setattr(numbering, "BATCH", 50)
+    monkeypatch.setattr(numbering, "COMPILED_FROM", 1000)
     if colliding:
         keys = numbering._keys
         monkeypatch.setattr(numbering, "_keys", lambda *given: np.maximum(keys(*given), -1))

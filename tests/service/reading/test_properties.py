@@ -16,7 +16,7 @@ from service.reading.formats import json_spans
 from service.reading.formats.splitting import Splitter
 from service.reading.text import Block
 from solver import InputError
-from tests.service.reading.samples import COLUMNS, ROWS, cells, read, table
+from tests.service.reading.samples import COLUMNS, ROWS, cells, npy, read, table
 from tests.service.reading.test_formats import FILES
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=80)
@@ -40,6 +40,13 @@ SEEDS = FILES | {
     "submission": json.dumps(
         {"ratings": ROWS[:5], "holdout": COLUMNS, "settings": {"header": True}}
     ).encode(),
+    "pivot": b"user,a,b,c\nann,1,,2\nbob,,3,4\ncy,5,1,\n",
+    "nested": b'{"ann": {"a": 1, "b": 2}, "bob": {"a": 3}}',
+    "split": json.dumps({"columns": list(COLUMNS), "index": [0, 1, 2], "data": ROWS[:3]}).encode(),
+    "keyed columns": json.dumps({name: dict(enumerate(COLUMNS[name][:3])) for name in COLUMNS}).encode(),
+    "netflix": b"1:\n7,3,2005-01-02\n8,4,2005-01-03\n2:\n7,5,2005-02-02\n",
+    "dates": b"user,item,rating,date\na,x,1,13/01/2020 9:30 PM\nb,x,2,2 Jan 2020\n",
+    "npy": npy([[1.5, 2], [3, float("nan")]]),
     "array": b"%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2\n3\n",
 }
 TOKENS = [
@@ -62,12 +69,14 @@ TOKENS = [
 
 
 def read_or_refuse(content, **options):
+    """The upload, or None if it is refused. Either way, what the caller is told can be sent."""
     try:
         upload = read(content, **options)
     except InputError as error:
         str(error).encode()
-    else:
-        json.dumps([upload.reading, upload.warnings], ensure_ascii=False).encode()
+        return None
+    json.dumps([upload.reading, upload.warnings], ensure_ascii=False).encode()
+    return upload
 
 
 def damaged(content, chance):
@@ -89,11 +98,16 @@ def damaged_inside(content, chance):
 
 @pytest.mark.parametrize("kind", SEEDS)
 def test_damaged_files_are_read_or_refused(kind):
-    chance = random.Random(kind)
-    for attempt in range(120):
+    chance, whole, refused = random.Random(kind), cells(read(SEEDS[kind])), 0
+    for attempt in range(60):
         damage = damaged_inside if kind in ("xlsx", "npz") and attempt % 2 else damaged
         content = damage(SEEDS[kind], chance)
-        read_or_refuse(content, holdout=content if attempt % 3 == 0 else None)
+        upload = read_or_refuse(content, holdout=content if attempt % 3 == 0 else None)
+        refused += upload is None
+        if upload and kind == "gzip":  # It has a checksum.
+            assert cells(upload) == whole
+    assert whole
+    assert refused
 
 
 @seeded
@@ -113,6 +127,8 @@ def test_damaged_files_are_read_or_refused(kind):
 def test_any_text_is_read_or_refused(text, options):
     read_or_refuse(text, **options)
     read_or_refuse("a,b,1,1\n", holdout=text, **options)
+    quoted = text.replace('"', '""')
+    assert cells(read(f'user,item,note,rating\na,b,"{quoted}",4\n')) == {("a", "b"): 4}
 
 
 @seeded
@@ -120,6 +136,8 @@ def test_any_text_is_read_or_refused(text, options):
 def test_any_json_is_read_or_refused(value):
     for body in (value, {"ratings": value}, {"ratings": [value]}, {"ratings": ROWS[:1], "holdout": value}):
         read_or_refuse(json.dumps(body))
+    record = {"user": "a", "item": "b", "rating": 4, "note": value}
+    assert cells(read({"ratings": [record]})) == {("a", "b"): 4}
 
 
 @seeded
