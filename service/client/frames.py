@@ -21,6 +21,8 @@ def _table(frame: Any) -> Any:
     if isinstance(frame, Mapping):
         columns = list(frame.items())
     elif hasattr(frame, "reset_index"):
+        if frame.ndim == 1:
+            frame = frame.to_frame("rating" if frame.name is None else frame.name)
         # A named index is data, as after a groupby; an unnamed one only counts the rows.
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
         columns = list((frame.reset_index(levels) if levels else frame).items())

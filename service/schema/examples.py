@@ -12,7 +12,7 @@ _PREDICTION = {
     "known_user": True,
     "known_item": True,
 }
-_NAME = {
+_NAME: dict[str, Any] = {
     "name": "shop",
     "job": _JOB_ID,
     "previous": None,

@@ -143,7 +143,7 @@ def _watch(task: int, ended: int, caller: socket.socket, cap: int, grace: float)
         if give_way_at is not None and time.monotonic() >= give_way_at:
             _give_way(task)
             give_way_at = None
-        if select.select([ended, caller], [], [], _LOOK_SECONDS)[0]:
+        if select.select([ended, caller.fileno()], [], [], _LOOK_SECONDS)[0]:
             return True
     return False
 

@@ -25,6 +25,7 @@ CSV = pd.DataFrame(COLUMNS).to_csv(index=False)
 SOURCES = {
     "pandas": lambda: pd.DataFrame(COLUMNS).sample(frac=1, random_state=0),
     "index": lambda: pd.DataFrame(COLUMNS).set_index(["user", "item"]),
+    "series": lambda: pd.DataFrame(COLUMNS).groupby(["user", "item"])["rating"].mean(),
     "unnamed": lambda: pd.DataFrame(ROWS),
     "categories": lambda: pd.DataFrame(COLUMNS).astype({"user": "category", "rating": "Int8"}),
     "mixed": lambda: pd.DataFrame(COLUMNS | {"user": [str(id) if id % 2 else id for id in COLUMNS["user"]]}),
