@@ -80,7 +80,7 @@ def fit_links(
             found[items] = True
 
         items = order[wanted[order] & ~found[order]]
-        progress.map(work, items, neighbours.costs[items] + 100 * neighbours.numbers.shape[1], part * share)
+        progress.map(work, items, neighbours.costs[items], part * share)
 
     if drifts is None:
         wanted = np.ones(len(found), bool)
@@ -92,7 +92,7 @@ def fit_links(
         find(_marked(neighbours.numbers[wanted], len(found)), 0.4)
     wanted &= neighbours.norms > 0
     targets = order[(wanted & found)[order]]
-    costs = np.full(len(targets), 3 * neighbours.numbers.shape[1] ** 2)
+    costs = 3 * neighbours.numbers.shape[1] * neighbours.widths[targets]
     parts = progress.map(lambda items: regress(neighbours, items, penalties), targets, costs, 0.4 * share)
     fitted = targets[: sum(len(part[0].targets) for part in parts)]
     matrices = [joined([part[path] for part in parts], len(found)) for path in range(len(penalties))]

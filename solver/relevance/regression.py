@@ -45,7 +45,7 @@ def regress(neighbours: Neighbours, targets: Numbers, penalties: Sequence[float]
     """Return the targets' weights under each penalty. Their neighbours' neighbours must have been found."""
     sources = neighbours.numbers[targets]
     found = np.zeros((len(penalties), *sources.shape), np.float32)
-    known = neighbours.norms, neighbours.numbers, neighbours.cosines
+    known = neighbours.norms, neighbours.bounds, neighbours.numbers, neighbours.cosines
     _regress(targets, *known, np.array(penalties, np.float32), found)
     return [
         Columns(targets, kept.sum(axis=1), sources[kept], weights[kept])
@@ -75,7 +75,13 @@ def strongest(matrix: Any) -> Sparse:
 
 @kernel
 def _regress(
-    targets: Numbers, norms: Floats, numbers: Numbers, cosines: Floats, penalties: Floats, found: Floats
+    targets: Numbers,
+    norms: Floats,
+    bounds: Floats,
+    numbers: Numbers,
+    cosines: Floats,
+    penalties: Floats,
+    found: Floats,
 ) -> None:
     """Fill `found` (penalties × targets × neighbours). Each penalty's descent starts where the last ended.
 
@@ -92,7 +98,7 @@ def _regress(
         while size < width and numbers[target, size] >= 0:
             weights[size] = 0
             residuals[size] = cosines[target, size]
-            guesses[size] = UNLISTED * cosines[numbers[target, size], width - 1]
+            guesses[size] = UNLISTED * bounds[numbers[target, size]]
             size += 1
         _gather(among, numbers[target], np.uint64(size), guesses, ranks, numbers, cosines)
         for path in range(len(penalties)):

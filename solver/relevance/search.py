@@ -7,9 +7,9 @@ The second factor is below 1, so only an item whose first factor beats the worst
 
 import numpy as np
 
-from solver.kernels.arrays import LINE_FLOATS, Doubles, Floats, Numbers, Offsets
+from solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Numbers, Offsets
 from solver.kernels.compiling import inline, kernel
-from solver.kernels.simd import address, at, prefetch
+from solver.kernels.simd import address, at, lane, load, maximum, prefetch
 from solver.relevance.heap import clear, offer, take_worst
 
 _BLOCK = 64
@@ -96,11 +96,13 @@ def _find_peaks(chances: Floats, peaks: Floats, heap: Offsets) -> np.float32:
     clear(heap)
     worst = np.float32(0)
     for block in range(len(peaks)):
-        # Compared as integers, which the compiler does many at a time.
-        bits = np.int32(0)
-        for place in range(_BLOCK):
-            bits = max(bits, np.float32(chances[np.uint64(block * _BLOCK + place)]).view(np.int32))
-        peaks[block] = np.int32(bits).view(np.float32)
+        highest = load(address(chances), block * _BLOCK)
+        for place in range(LANES, _BLOCK, LANES):
+            highest = maximum(highest, load(address(chances), block * _BLOCK + place))
+        peak = lane(highest, 0)
+        for place in range(1, LANES):
+            peak = max(peak, lane(highest, place))
+        peaks[block] = peak
         if peaks[block] > worst:
             worst = offer(heap, peaks[block], block)
     clear(heap)

@@ -14,7 +14,8 @@ class RelevanceSettings(Group):
         default=None, description="Fit the model behind by=relevance; true by default for method rmfnl."
     )
     relevance_neighbors: Annotated[int, Field(ge=1, le=1024), NUMERIC] | None = Field(
-        default=None, description="On how many of the nearest items each item's choices are regressed."
+        default=None,
+        description="On how many of the nearest items, at most, each item's choices are regressed.",
     )
     relevance_regularization: Annotated[float, Field(ge=0, le=1e12), NUMERIC] | None = Field(
         default=None, description="The penalty on the links between items."

@@ -9,7 +9,7 @@ from solver import Ratings
 from solver.kernels.threads import Pool
 from solver.relevance.histories import LONGEST, Histories
 from solver.relevance.liking import Scale
-from solver.relevance.neighbours import Neighbours
+from solver.relevance.neighbours import SPARE, Neighbours
 from solver.relevance.regression import DROPOUT, MOST_LINKS, joined, regress, strongest
 from solver.relevance.sparse import Sparse
 
@@ -51,6 +51,17 @@ def test_neighbours_are_the_nearest_by_cosine(items, density, most):
     assert np.array_equal(found.numbers >= 0, found.cosines > 0)
     named = np.take_along_axis(cosines, found.numbers, axis=1) * (found.numbers >= 0)
     assert named == pytest.approx(found.cosines, abs=1e-5)
+
+
+def test_in_a_large_catalogue_an_item_with_few_users_has_few_neighbours(monkeypatch):
+    pattern = random_pattern(150, 200, 0.2)
+    whole = neighbours_of(pattern, 100)
+    monkeypatch.setattr("solver.relevance.neighbours.SPARE_IN_ALL", 0)
+    found = neighbours_of(pattern, 100)
+    kept = np.arange(100) < (np.count_nonzero(pattern, axis=0) + SPARE)[:, None]
+    assert 0.3 < kept.mean() < 0.9
+    assert np.array_equal(found.numbers, np.where(kept, whole.numbers, -1))
+    assert np.array_equal(found.bounds, whole.cosines.min(axis=1, where=kept, initial=1))
 
 
 def test_with_every_item_a_neighbour_the_links_are_nonnegative_ridge_regression():
