@@ -27,7 +27,7 @@ from solver import Model, Ratings, fit
 from solver.kernels.threads import Pool, available_threads
 from solver.model.bulk import all_lists
 from solver.objective.stage import Stage
-from solver.relevance.fitting import fit_relevance
+from solver.relevance.training import fit_relevance
 
 LENGTH = 20
 DISCOUNTS = 1 / np.log2(np.arange(10) + 2)

@@ -21,7 +21,7 @@ from solver.model.model import Model, Score
 from solver.model.quality import Quality, measure, warnings_about
 from solver.objective.trial import Trial
 from solver.optimize.run import Run, StopReason, TracePoint
-from solver.relevance.fitting import Earlier, Fitted, fit_relevance
+from solver.relevance.training import Earlier, Fitted, fit_relevance
 from solver.settings import Settings
 
 

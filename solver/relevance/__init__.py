@@ -1,1 +1,1 @@
-"""A model of what people choose. The entry point is `fitting.fit_relevance`."""
+"""A model of what people choose. The entry point is `training.fit_relevance`."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from solver import Ratings, Settings
 from solver.objective.stage import Stage
-from solver.relevance.fitting import fit_relevance
+from solver.relevance.training import fit_relevance
 
 GENRES, PER_GENRE = 5, 40
 

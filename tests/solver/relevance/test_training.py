@@ -11,7 +11,7 @@ from solver.objective.stage import Stage
 from solver.objective.trial import Split, Trial
 from solver.packing import pack, unpack_model
 from solver.relevance import links
-from solver.relevance.fitting import Earlier, fit_relevance, is_complete
+from solver.relevance.training import Earlier, fit_relevance, is_complete
 from tests.solver.relevance.cases import (
     GENRES,
     PER_GENRE,
