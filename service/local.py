@@ -43,7 +43,7 @@ def read(paths: Mapping[str, Path], asked: JobRequest, warm_start: Job | None = 
     if upload.remove:
         raise InputError("The field remove refers to a service's jobs, so it needs a service.")
     if source:
-        asked.add(None, without(inherited | kept_by_warm_start(source), asked.settings))
+        asked.add(None, without(inherited | kept_by_warm_start(source, asked.settings), asked.settings))
     return upload
 
 
