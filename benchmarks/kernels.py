@@ -3,7 +3,7 @@
 import argparse
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +11,22 @@ import numba
 import numpy as np
 
 from benchmarks.datasets import read, split
-from solver import Settings, fit
+from solver import Ratings, Settings, fit
 from solver.data.units import robust_units
-from solver.kernels import alternating, dual
+from solver.kernels import alternating, dual, variational
 from solver.kernels.arrays import LANES, factor_matrix
 from solver.kernels.simd import address, load, splat, total
 from solver.kernels.threads import Pool
+from solver.methods.variational import begin, relative_loss
 from solver.objective.cells import Cells
 from solver.objective.problem import Problem
 from solver.optimize.alternating import alternate
 from solver.optimize.starts import continued_start
 from solver.optimize.surrogate import Surrogate
+from solver.variational.descent import Descent
+from solver.variational.features import find_features
+from solver.variational.layout import Layout
+from solver.variational.scales import Scales
 
 RANK = 32
 
@@ -67,11 +72,22 @@ def vector_share(kernel: Any) -> str:
     return f"{wide} of its {len(found)} float32 multiply-add instructions are eight lanes wide"
 
 
+def variational_iterates(ratings: Ratings) -> Iterator[float]:
+    """Thirty factors and the two biases make rows as wide as the other kernels'."""
+    random = np.random.default_rng(0)
+    layout = Layout(ratings, Scales.of(ratings, "common", centred=True), Pool())
+    descent = Descent(layout, find_features(layout, random), RANK - 2, biases=True)
+    loss = relative_loss(Settings(loss="lsp", relative_smoothing=3, relative_theta=8))
+    list(begin(descent, loss, RANK - 2, random))
+    return descent.iterate(loss)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     ratings = split(read(parser.parse_args().data, "ml-1m")).ratings()
-    model = fit(ratings, Settings(rank=RANK)).model
+    model = fit(ratings, Settings(rank=RANK, count_exponent=0.6, relevance=False)).model
+    beliefs = variational_iterates(ratings)
     cells = Cells.of(ratings, robust_units(ratings.values, centred=True), Pool())
     problem, factors = (
         Problem(cells, model.objective),
@@ -91,6 +107,7 @@ def main() -> None:
                 read_rows(factors.items, cells.by_user.columns),
                 read_rows(users, cells.by_item.columns),
             ),
+            "variational": lambda: next(beliefs),
             "alternation": lambda: next(iterates),
             "sweep": lambda: surrogate.sweep(duals),
         }
@@ -98,14 +115,14 @@ def main() -> None:
     peak, visit = 2 * 10 * LANES * 1e6 / times["arithmetic"], times["rows"] / 2
     print(f"Peak {peak / 1e9:.0f} GFLOP/s; reading rows {4 * RANK * len(cells) / visit / 1e9:.0f} GB/s.")
     # Multiply-adds of whole rows, and visits to a partner's row, for each rating.
-    for name, products, visits in (("alternation", 10, 6), ("sweep", 4, 2)):
+    for name, products, visits in (("variational", 20, 14), ("alternation", 10, 6), ("sweep", 4, 2)):
         taken = times[name]
         print(
             f"{name}: {1e9 * taken / len(cells):.1f} ns a rating,",
             f"{2 * RANK * products * len(cells) / taken / peak:.0%} of peak arithmetic,",
             f"{visits * visit / taken:.0%} of the rate of only reading the rows",
         )
-    for kernel in (alternating.refit_rows, dual.sweep_duals):
+    for kernel in (variational.refit_beliefs, alternating.refit_rows, dual.sweep_duals):
         print(f"{kernel.__name__}: {vector_share(kernel)}")
 
 
