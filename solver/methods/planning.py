@@ -8,7 +8,7 @@ from solver.methods import default
 from solver.methods.papers import factorization, projection, schatten
 from solver.methods.registry import method_for
 from solver.methods.tuning.search import HIGHEST_RANK, USUAL_RANK
-from solver.relevance import fitting as relevance
+from solver.relevance import training as relevance
 from solver.settings import MAX_RANK, Settings
 from solver.settings.campaigns import CampaignSettings
 from solver.settings.relevance import RelevanceSettings
