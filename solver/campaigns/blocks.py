@@ -69,7 +69,9 @@ def _choose_targets(votes: Votes, band: Band, members: Array) -> tuple[Array, Ar
     rated, hits, tallies = rated[items], hits[items], votes.tallies[items]
     others = (band.count(tallies) - hits + 0.5) / (tallies.sum(axis=1) - rated + 2)
     expected = votes.ratings.user_counts[members].sum() / len(votes.ratings) * band.count(tallies)
-    chosen = standards.surprise(hits, expected, len(members)) > np.log(size)
+    # A handful of accounts cannot single out an item yet, so they may follow weaker leads.
+    cost = np.log(size) / (2 if len(members) < standards.FEWEST_ACCOUNTS else 1)
+    chosen = standards.surprise(hits, expected, len(members)) > cost
     chosen &= hits / rated - others >= _TARGET_CONTRAST
     return items[chosen], hits[chosen]
 

@@ -17,6 +17,7 @@ from solver.campaigns.report import DIRECTIONS, Direction, Report
 from solver.campaigns.scale import BANDS, Scale
 from solver.campaigns.seeds import seed_pairs
 from solver.campaigns.standards import SMALLEST_SITE
+from solver.campaigns.stragglers import with_stragglers
 from solver.campaigns.suspicion import suspicion
 from solver.campaigns.votes import Group, Votes
 from solver.campaigns.wording import counted
@@ -88,6 +89,7 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
         if len(fresh) > len(group.cells) / 2:
             votes.claim(fresh)
             groups.append(group._replace(cells=fresh))
+    groups = [with_stragglers(votes, group, lineups) for group in groups]
     return build_cases(votes, groups, profiles, trusted)
 
 

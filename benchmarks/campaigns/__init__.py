@@ -1,0 +1,1 @@
+"""Simulated campaigns and honest crowds, against the search for campaigns."""
