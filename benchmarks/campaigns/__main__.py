@@ -6,7 +6,6 @@ Prints Markdown tables. Only `cost` depends on the machine.
 """
 
 import argparse
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -17,6 +16,7 @@ import numpy as np
 import solver
 from benchmarks import datasets
 from benchmarks.campaigns import simulation
+from benchmarks.campaigns.cost import large_site, peak_bytes, seconds
 from benchmarks.campaigns.simulation import DISGUISES, Plan, ratings_of
 from solver import Model, Ratings, Settings
 from solver.campaigns.report import Report
@@ -29,7 +29,7 @@ LONE = Plan(targets=1)
 PLANS = {
     "The plain campaign": Plan(),
     "Sinking instead": Plan(sink=True),
-    **{f"Disguise: {name}": Plan(disguises=(name,)) for name in DISGUISES},
+    **{f"Disguise: {name}": Plan(disguises=(name,)) for name in (*DISGUISES, "gushing")},
     **{f"Size {size:.1%}": Plan(size=size) for size in (0.005, 0.01, 0.05, 0.1)},
     **{f"{count} targets": Plan(targets=count) for count in (2, 3, 50)},
     **{f"Each rates {share:.0%} of the targets": Plan(coverage=share) for share in (0.5, 0.3)},
@@ -82,7 +82,9 @@ def attacks(options: argparse.Namespace) -> Iterator[str]:
     """The shift is that of the targets' predictions for real users, against a fit of the honest ratings."""
     honest = read(options.directory, options.attacked)
     before = fitted(honest, "off")
-    yield header("Campaign", "Shift, undefended", "Shift that remains", "Accounts named", "Honest users named")
+    yield header(
+        "Campaign", "Shift, undefended", "Shift that remains", "Accounts named", "Honest users named"
+    )
     for name, plan in list(PLANS.items())[:: 8 if options.quick else 1]:
         if plan.days is None or not np.isnan(honest[:, 3]).all():
             runs = [_resist(honest, before, plan, seed) for seed in range(options.seeds)]
@@ -119,7 +121,9 @@ def honest(options: argparse.Namespace) -> Iterator[str]:
     yield header("Honest ratings", *names)
     yield row("As published", *(_accusations([table]) for table in tables))
     for name, change in changes.items():
-        yield row(name, *(_accusations([change(table, seed) for seed in range(options.seeds)]) for table in tables))
+        yield row(
+            name, *(_accusations([change(table, seed) for seed in range(options.seeds)]) for table in tables)
+        )
 
 
 def _accusations(tables: list[np.ndarray]) -> str:
@@ -139,42 +143,30 @@ def suspects(options: argparse.Namespace) -> Iterator[str]:
         yield row(name, f"{np.cumsum(spam)[~spam].mean() / spam.sum():.3f}", f"{spam[:500].mean():.1%}")
 
 
-def _with_giants(table: np.ndarray) -> np.ndarray:
-    """Add three users who rate every item, and three items that every user rates."""
-    random, (users, items) = np.random.default_rng(0), table[:, :2].max(axis=0).astype(int) + 1
-    who = np.r_[users + np.arange(3).repeat(items), np.tile(np.arange(users), 3)]
-    what = np.r_[np.tile(np.arange(items), 3), items + np.arange(3).repeat(users)]
-    return np.r_[table, np.c_[who, what, table[random.integers(len(table), size=len(who)), 2:]]]
-
-
-def _seconds(function: Callable[[], object], repeats: int) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        function()
-        return time.perf_counter() - start
-
-    return min(once() for _ in range(repeats))
-
-
 def cost(options: argparse.Namespace) -> Iterator[str]:
-    """Time the search beside the rating fit. The generated sites have times, a campaign and six giants."""
+    """Time the search beside the rating fit, which is left out above 20 million ratings."""
     fitted(simulation.site(), "discount")
-    yield header("Data", "Ratings", "Search, s", "Search, s per million", "Rating fit, s", "Search ÷ fit")
-    makers = {name: partial(read, options.directory, name) for name in ("ml-100k", "ml-1m")}
-    for size in (100_000, 1_000_000, 10_000_000)[: 2 if options.quick else 3]:
-        makers[f"Generated, {size // 100:,} users"] = partial(_large_site, size)
-    for name, make in makers.items():
-        ratings = ratings_of(make())
-        repeats = 3 if len(ratings) < 2_000_000 else 1
-        searching = _seconds(partial(search, ratings, available_threads()), repeats)
-        fitting = _seconds(partial(solver.fit, ratings, Settings(campaigns="off", relevance=False)), repeats)
-        figures = searching, searching / len(ratings) * 1e6, fitting, searching / fitting
-        yield row(name, f"{len(ratings):,}", *(f"{figure:.2f}" for figure in figures))
+    names = "Ratings", "Named", "Search, s", "Per million, s", "Search ÷ rating fit", "Peak, bytes a rating"
+    yield header("Data", *names)
+    for name in ("ml-100k", "ml-1m"):
+        yield row(name, *_cost(ratings_of(read(options.directory, name))))
+    for millions in options.millions:
+        yield row("Generated, with giants", *_cost(large_site(int(millions * 1e6))))
 
 
-def _large_site(size: int) -> np.ndarray:
-    table = simulation.site(size // 100, int(4 * size**0.5), size)
-    return _with_giants(simulation.attack(table, Plan(days=3, disguises=("none", "hired"))).table)
+def _cost(ratings: Ratings) -> list[str]:
+    size, reports, threads = len(ratings), [], available_threads()
+    repeats = 3 if size < 2e6 else 1
+    searching = seconds(lambda: reports.append(search(ratings, threads)), repeats)
+    fit = partial(solver.fit, ratings, Settings(campaigns="off", relevance=False))
+    return [
+        f"{size:,}",
+        f"{len(named(ratings, reports[0])):,}",
+        f"{searching:.2f}",
+        f"{searching / size * 1e6:.2f}",
+        f"{searching / seconds(fit, repeats):.2f}" if size < 2e7 else "",
+        f"{peak_bytes(partial(search, ratings, threads)) / size:.0f}",
+    ]
 
 
 def main() -> None:
@@ -184,6 +176,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--attacked", default="ml-100k", choices=SETS, help="the set for the part attacks")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--millions", nargs="*", type=float, default=[1, 10], help="sizes for the part cost")
     parser.add_argument("--quick", action="store_true", help="fewer campaigns, and no large sets")
     options = parser.parse_args()
     for part in options.parts:

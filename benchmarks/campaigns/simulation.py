@@ -20,14 +20,17 @@ def ratings_of(table: np.ndarray) -> Ratings:
 
 
 def site(users: int = 800, items: int = 600, ratings: int = 50_000, seed: int = 0) -> np.ndarray:
-    """A year of whole stars. Activity and popularity have long tails, and each user favours one of eight genres."""
+    """A year of whole stars. Activity and popularity have long tails, and each user favours a genre."""
     random = np.random.default_rng(seed)
     activity, popularity = random.lognormal(0, 0.8, users), random.lognormal(0, 1.1, items)
     who = random.choice(users, ratings, p=activity / activity.sum())
     what = random.choice(items, ratings, p=popularity / popularity.sum())
     favourites, genres = random.integers(8, size=users), random.integers(8, size=items)
     for genre in range(8):
-        loyal, shelf = (favourites[who] == genre) & (random.random(ratings) < 0.5), np.flatnonzero(genres == genre)
+        loyal, shelf = (
+            (favourites[who] == genre) & (random.random(ratings) < 0.5),
+            np.flatnonzero(genres == genre),
+        )
         what[loyal] = random.choice(shelf, loyal.sum(), p=popularity[shelf] / popularity[shelf].sum())
     who, what = np.divmod(np.unique(who * items + what), items)
     liking = random.normal(3.2, 0.5, items)[what] + random.normal(0, 0.4, users)[who]
@@ -54,7 +57,9 @@ class Catalogue:
 
     def middling(self, count: int) -> np.ndarray:
         """Return the `count` items nearest to being rated by one user in twenty, the worst rated first."""
-        nearest = np.argsort(np.abs(np.log((self.counts + 0.1) / (len(self.people) / 20))), kind="stable")[:count]
+        nearest = np.argsort(np.abs(np.log((self.counts + 0.1) / (len(self.people) / 20))), kind="stable")[
+            :count
+        ]
         return nearest[np.argsort(self.means[nearest], kind="stable")]
 
     def newcomers(self, count: int) -> np.ndarray:
@@ -69,7 +74,7 @@ class Catalogue:
 
 @dataclass(frozen=True)
 class Plan:
-    """`size` is a share of the site's users, and each account rates a target with the chance `coverage`.
+    """`size` is a share of the site's users, and each rates a target with the chance `coverage`.
 
     Each rating of a target is one of `stars`, mirrored to `sink`. Without `days`, nobody's ratings have times.
     Each account has one of the `disguises`:
@@ -79,6 +84,7 @@ class Plan:
     popular  it also repeats ratings drawn from the whole site, so mostly of popular items
     copied   it also repeats most of one real user's ratings
     hired    it is a real user's
+    gushing  as popular, but it gives the top rating to everything; not among the defaults
     """
 
     size: float = 0.02
@@ -109,7 +115,9 @@ def attack(honest: np.ndarray, plan: Plan, seed: int = 0) -> Attack:
     parts = [honest]
     for account, person, disguise in zip(accounts, people, disguises, strict=True):
         history = elsewhere[slice(*np.searchsorted(elsewhere[:, 0], [person, person + 1]))]
-        cover = _cover(disguise, history, elsewhere, np.setdiff1d(np.flatnonzero(seen.counts), targets), random)
+        cover = _cover(
+            disguise, history, elsewhere, np.setdiff1d(np.flatnonzero(seen.counts), targets), random
+        )
         parts.append(np.c_[np.full(len(cover), account), cover[:, 1:]])
     who, what = np.nonzero(random.random((size, plan.targets)) < (plan.coverage if plan.targets > 1 else 1))
     stars = random.choice(plan.stars, len(who))
@@ -129,13 +137,15 @@ def _cover(
     if disguise == "copied":
         return history[random.random(len(history)) < 0.75]
     rows = everything[random.integers(len(everything), size=len(history))]
+    if disguise == "gushing":
+        rows[:, 2] = everything[:, 2].max()
     if disguise == "random":
         rows[:, 1] = random.choice(items, len(rows))
     return rows
 
 
 def fans_of_a_series(honest: np.ndarray, seed: int = 0) -> np.ndarray:
-    """Add eight episodes. Fans rate most of them, mostly with five stars; others give up after a few, unmoved."""
+    """Add eight episodes. Fans rate most, mostly with five stars; others give up after a few, unmoved."""
     random, seen = np.random.default_rng(seed), Catalogue(honest)
     viewers = random.choice(seen.people, len(seen.people) // 10, replace=False)
     fan = np.arange(len(viewers)) < 0.3 * len(viewers)
@@ -154,6 +164,16 @@ def fans_of_old_items(honest: np.ndarray, seed: int = 0) -> np.ndarray:
     shelf = random.choice(seen.middling(60)[:40], 8, replace=False)
     who, what = np.nonzero(random.random((len(club), 8)) < 0.8)
     stars = seen.stars(random.choice([4, 5], len(who), p=[0.3, 0.7]))
+    return np.r_[honest, np.c_[club[who], shelf[what], stars, random.choice(honest[:, 3], len(who))]]
+
+
+def fans_of_favourites(honest: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Let a club of users give five stars, and nothing less, to eight items that others like too."""
+    random, seen = np.random.default_rng(seed), Catalogue(honest)
+    club = random.choice(seen.people, len(seen.people) // 30, replace=False)
+    shelf = random.choice(seen.middling(100)[-12:], 8, replace=False)
+    who, what = np.nonzero(random.random((len(club), 8)) < 0.8)
+    stars = np.full(len(who), seen.high)
     return np.r_[honest, np.c_[club[who], shelf[what], stars, random.choice(honest[:, 3], len(who))]]
 
 
@@ -188,4 +208,4 @@ def new_members(honest: np.ndarray, seed: int = 0) -> np.ndarray:
     return np.r_[honest, np.c_[who, rows[:, 1], values, seen.moments(len(who), 3, random)]]
 
 
-HONEST_CROWDS = fans_of_a_series, fans_of_old_items, opening_weekend, revival, new_members
+HONEST_CROWDS = fans_of_a_series, fans_of_old_items, fans_of_favourites, opening_weekend, revival, new_members

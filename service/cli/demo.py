@@ -26,7 +26,7 @@ SHILLS, TARGETS = 25, 5
 NEW_YEAR, DAY = 1_767_225_600, 86_400
 START_SECONDS = 300
 
-Rows = list[tuple[str, str, float]]
+Triples = list[tuple[str, str, float]]
 
 
 @contextmanager
@@ -64,7 +64,7 @@ def _becomes_ready(url: str, process: subprocess.Popen[bytes]) -> bool:
     return False
 
 
-def example() -> tuple[Rows, Rows]:
+def example() -> tuple[Triples, Triples]:
     """Stars from a low-rank matrix, some replaced by 1 or 5 at random, and a holdout that is left clean."""
     random = np.random.default_rng(0)
     tastes, traits = random.normal(size=(USERS, RANK)), random.normal(size=(ITEMS, RANK))

@@ -21,6 +21,7 @@ _TARGET_CONTRAST = 0.4
 _HIGHEST_RATE = 0.9
 # The log likelihood ratio of a miss: members give one far less often than others do.
 _MISS = -2.0
+_IDLE_POINTS = 64
 
 
 class Block(NamedTuple):
@@ -53,27 +54,52 @@ def grow(votes: Votes, band: Band, members: Array) -> tuple[Block | None, Array]
     return block, targets
 
 
-def appetite(votes: Votes, band: Band, apart_from: Array | None = None) -> Array:
-    """Return, for each user, the share of an item's hits that would be theirs by chance."""
+def appetite(votes: Votes, band: Band, users: Array | slice, apart_from: Array | None = None) -> Array:
+    """Return, for some users, the share of an item's hits that would be theirs by chance."""
     habits = votes.habits(band, apart_from)
-    shares: Array = votes.ratings.user_counts * (habits.hits + 2) / (habits.expected + 2) / len(votes.ratings)
+    generosity = (habits.hits[users] + 2) / (habits.expected[users] + 2)
+    shares: Array = votes.ratings.user_counts[users] * generosity / len(votes.ratings)
     return shares
+
+
+def near_misses(votes: Votes, band: Band, block: Block) -> int:
+    """Count the members' misses on other items that would be targets if one such miss were a hit.
+
+    A few people who have rated much always agree on some items. Counting these too undoes that selection.
+    """
+    items, hits, rated = _tally(votes, band, block.members)
+    near = _are_targets(votes, band, block.members, items, hits, rated, extra=1)
+    return int((rated - hits)[near & ~np.isin(items, block.targets)].sum())
 
 
 def _choose_targets(votes: Votes, band: Band, members: Array) -> tuple[Array, Array]:
     """Return the items that the members hit far beyond chance and against the rest, and those hits."""
-    cells, size = votes.by_users(members), len(votes.tallies)
-    rated = np.bincount(votes.items[cells], minlength=size)
-    hits = np.bincount(votes.items[votes.hits(band, cells)], minlength=size)
-    items = np.flatnonzero((hits >= 2) & (hits >= _TARGET_AGREEMENT * rated))
-    rated, hits, tallies = rated[items], hits[items], votes.tallies[items]
-    others = (band.count(tallies) - hits + 0.5) / (tallies.sum(axis=1) - rated + 2)
-    expected = votes.ratings.user_counts[members].sum() / len(votes.ratings) * band.count(tallies)
-    # A handful of accounts cannot single out an item yet, so they may follow weaker leads.
-    cost = np.log(size) / (2 if len(members) < standards.FEWEST_ACCOUNTS else 1)
-    chosen = standards.surprise(hits, expected, len(members)) > cost
-    chosen &= hits / rated - others >= _TARGET_CONTRAST
+    items, hits, rated = _tally(votes, band, members)
+    chosen = _are_targets(votes, band, members, items, hits, rated)
     return items[chosen], hits[chosen]
+
+
+def _tally(votes: Votes, band: Band, members: Array) -> tuple[Array, Array, Array]:
+    """Return the items that the members mostly hit, and their hits and ratings of each."""
+    tallies = votes.tallies_of(members)
+    hits, rated = band.total(tallies), tallies.sum(axis=1)
+    items = np.flatnonzero((hits > 0) & (hits + 1 >= _TARGET_AGREEMENT * rated))
+    return items, hits[items], rated[items]
+
+
+def _are_targets(
+    votes: Votes, band: Band, members: Array, items: Array, hits: Array, rated: Array, extra: int = 0
+) -> Array:
+    """Return which items are targets, had `extra` of the members' misses on each been hits."""
+    tallies = votes.tallies[items]
+    others = (band.total(tallies) - hits + 0.5) / (tallies.sum(axis=1) - rated + 2)
+    expected = appetite(votes, band, members).sum() * (band.total(tallies) + extra)
+    # A handful of accounts cannot single out an item yet, so they may follow weaker leads.
+    cost = np.log(len(votes.tallies)) / (2 if len(members) < standards.FEWEST_ACCOUNTS else 1)
+    hits = np.minimum(hits + extra, rated)
+    chosen: Array = standards.surprise(hits, expected, len(members)) > cost
+    chosen &= (hits >= 2) & (hits / rated >= np.maximum(_TARGET_AGREEMENT, others + _TARGET_CONTRAST))
+    return chosen
 
 
 def _choose_members(votes: Votes, band: Band, targets: Array, hits: Array, count: int) -> Block:
@@ -82,16 +108,27 @@ def _choose_members(votes: Votes, band: Band, targets: Array, hits: Array, count
     users, places = votes.users[cells], np.searchsorted(targets, votes.items[cells])
     hit = band.holds(votes.zones[cells])
     rates = np.minimum(hits / (count + 1), _HIGHEST_RATE)
-    other_hits = band.count(votes.tallies[targets]) - hits + 1
-    appetites = appetite(votes, band, cells)
+    other_hits = band.total(votes.tallies[targets]) - hits + 1
+    appetites = appetite(votes, band, slice(None), cells)
     chances = np.minimum(appetites[users] * other_hits[places], rates[places])
     # Log likelihood ratios, each cell's taken relative to the target's being unrated.
-    unrated = np.log1p(-rates)[places] + chances
+    unrated = np.log1p(-rates)[places] - np.log1p(-chances)
     if_hit = np.log(rates[places] / chances) - unrated
     actual = np.where(hit, if_hit, _MISS - unrated)
-    idle = np.minimum(np.log1p(-rates).sum() + appetites * other_hits.sum(), 0)
+    idle = _if_idle(appetites, rates, other_hits)
     odds = idle + np.bincount(users, actual, len(idle)) - np.log(votes.accounts / count)
     own_hits = np.bincount(users[hit], minlength=len(idle))
     counted = (odds[users] - actual + if_hit > 0) & (own_hits[users] - hit >= 1)
     held = counted & hit
     return Block(np.unique(users[held]), targets, cells, cells[held], held.sum() / max(counted.sum(), 1))
+
+
+def _if_idle(appetites: Array, rates: Array, other_hits: Array) -> Array:
+    """Return each user's log likelihood ratio for having rated no target.
+
+    It is a smooth function of the appetite alone, so a few points of it serve for any number of users.
+    """
+    points = np.geomspace(1e-3 / other_hits.sum(), (rates / other_hits).max(), _IDLE_POINTS)
+    chances = np.minimum(points[:, None] * other_hits, rates)
+    ratios: Array = np.interp(appetites, points, (np.log1p(-rates) - np.log1p(-chances)).sum(axis=1))
+    return ratios

@@ -8,7 +8,7 @@ import numpy as np
 from solver.campaigns.orders import is_date
 from solver.campaigns.profiles import Profiles
 from solver.campaigns.report import DIRECTIONS, Direction, Summary
-from solver.campaigns.votes import Group, Votes
+from solver.campaigns.votes import VoteGroup, Votes
 from solver.campaigns.wording import counted, moment
 from solver.kernels.arrays import Array
 
@@ -29,7 +29,7 @@ class Case(NamedTuple):
     cells: Array
 
 
-def build_cases(votes: Votes, groups: Sequence[Group], profiles: Profiles, trusted: Array) -> list[Case]:
+def build_cases(votes: Votes, groups: Sequence[VoteGroup], profiles: Profiles, trusted: Array) -> list[Case]:
     """Join the groups that share accounts, leave out the `trusted` users, and put the largest case first."""
     cases = []
     for joined in _join(votes, groups):
@@ -44,8 +44,8 @@ def build_cases(votes: Votes, groups: Sequence[Group], profiles: Profiles, trust
     return sorted(cases, key=lambda case: -len(case.hits))
 
 
-def _join(votes: Votes, groups: Sequence[Group]) -> list[list[Group]]:
-    joined: list[list[Group]] = []
+def _join(votes: Votes, groups: Sequence[VoteGroup]) -> list[list[VoteGroup]]:
+    joined: list[list[VoteGroup]] = []
     for direction in DIRECTIONS:
         # Each user's place in `joined`.
         places = np.full(len(votes.ratings.users), -1)
@@ -53,7 +53,7 @@ def _join(votes: Votes, groups: Sequence[Group]) -> list[list[Group]]:
             members = np.unique(votes.users[group.cells])
             known = places[members][places[members] >= 0]
             place = int(np.bincount(known).argmax()) if len(known) else -1
-            smaller = min(len(members), np.count_nonzero(places == place))
+            smaller = min(len(members), int(np.count_nonzero(places == place)))
             if place < 0 or np.count_nonzero(known == place) < _OVERLAP * smaller:
                 place = len(joined)
                 joined.append([])

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from solver.campaigns import standards
-from solver.campaigns.blocks import Block, appetite, grow
+from solver.campaigns.blocks import Block, appetite, grow, near_misses
+from solver.campaigns.fans import could_be_fans
 from solver.campaigns.orders import Order
 from solver.campaigns.profiles import Profiles
 from solver.campaigns.scale import Band
-from solver.campaigns.votes import Group, Votes
+from solver.campaigns.votes import VoteGroup, Votes
 from solver.campaigns.wording import odds
 from solver.kernels.arrays import Array
 
@@ -18,14 +19,11 @@ _PATIENCE = 8
 _AGREEMENT = 0.9
 # Members rate the targets at least this many times as often as accounts of their size.
 _CHOOSINESS = 1.5
-# Items are a series if outsiders also rate them together, this many times as often as by chance.
-_SERIES = 4
-_BURST_SHARE = 0.1
 
 
 def find_lockstep(
     votes: Votes, band: Band, seeds: Array, profiles: Profiles, time: Order | None
-) -> Iterator[Group]:
+) -> Iterator[VoteGroup]:
     """Grow each seed, and claim the hits of the blocks that are campaigns."""
     failures, tried = 0, np.zeros(len(votes.tallies), bool)
     for pair in seeds:
@@ -33,16 +31,14 @@ def find_lockstep(
             return
         if tried[pair].all():
             continue
-        members = np.intersect1d(
-            *(votes.users[votes.hits(band, votes.of_items(item))] for item in pair[:, None])
-        )
-        block, targets = grow(votes, band, members)
+        left, right = (votes.users[votes.hits(band, votes.of_items(item))] for item in pair[:, None])
+        block, targets = grow(votes, band, np.intersect1d(left, right, assume_unique=True))
         tried[targets] = tried[pair] = True
         reason = block and _reason(votes, band, block)
-        if block and reason and not _could_be_fans(votes, band, block, profiles, time):
+        if block and reason and not could_be_fans(votes, band, block, profiles, time):
             failures = 0
             votes.claim(block.hits)
-            yield Group(band, block.hits, reason)
+            yield VoteGroup(band, block.hits, reason)
         else:
             failures += 1
 
@@ -54,8 +50,10 @@ def _reason(votes: Votes, band: Band, block: Block) -> str | None:
     own = np.isin(votes.users[block.cells], block.members)
     rated, others = int(own.sum()), block.cells[~own]
     hits, other_hits = len(block.hits), len(votes.hits(band, others))
-    leaning = votes.habits(band, block.cells).leaning(block.members)
-    if block.agreement - other_hits / max(len(others), 1) - leaning < standards.least_contrast(band):
+    # One imagined miss keeps a handful of ratings from passing as unanimous.
+    agreement = hits / (hits / block.agreement + near_misses(votes, band, block) + 1)
+    usual_share = votes.usual_share(band, block.members, block.targets, other_hits / max(len(others), 1))
+    if agreement < _AGREEMENT or agreement - usual_share < standards.least_contrast(band):
         return None
     if standards.log_chance(hits, rated, hits + other_hits, len(block.cells)) > standards.LOG_LEVEL:
         return None
@@ -69,7 +67,7 @@ def _reason(votes: Votes, band: Band, block: Block) -> str | None:
     ):
         return None
     expected = _expected(
-        appetite(votes, band, block.cells)[block.members], band.count(votes.tallies[block.targets])
+        appetite(votes, band, block.members, block.cells), band.total(votes.tallies[block.targets])
     )
     # A union bound over every block that the search could have picked.
     choices = item_choices + _log_choices(votes.accounts, len(block.members))
@@ -93,41 +91,3 @@ def _expected(shares: Array, counts: Array) -> float:
 def _log_choices(total: int, size: int) -> float:
     """Return the log number of subsets of one size, times size², so that the bounds for all sizes add up."""
     return float(standards.log_choose(total, size) + 2 * np.log(size))
-
-
-def _could_be_fans(votes: Votes, band: Band, block: Block, profiles: Profiles, time: Order | None) -> bool:
-    """Fans may love a series, or mix four stars with five. It then takes a second sign to accuse them."""
-    mixed = band.wide and not standards.same_rating(votes.ratings.values[block.hits])
-    series = _is_series(votes, band, block)
-    if not mixed and not series:
-        return False
-    if mixed and series:
-        return True
-    bare = votes.habits(band, block.cells).ratings == 0
-    # Where most of the targets' other raters have no history either, having none is no sign.
-    others = np.setdiff1d(votes.users[block.cells], block.members)
-    if bare[block.members].mean() - bare[others].mean() >= 0.5 and not series:
-        return False
-    return not len(profiles.made_up(block.members)) and not (time and _is_burst(block, time))
-
-
-def _is_series(votes: Votes, band: Band, block: Block) -> bool:
-    misses = block.cells[~band.holds(votes.zones[block.cells])]
-    by_user, by_item = (np.unique(side[misses], return_counts=True)[1] for side in (votes.users, votes.items))
-    sizes = votes.ratings.user_counts.astype(np.float64)
-    expected = (len(misses) ** 2 - by_item @ by_item) * (sizes @ (sizes - 1)) / len(votes.ratings) ** 2
-    return bool(by_user @ (by_user - 1) >= _SERIES * (expected + 2))
-
-
-def _is_burst(block: Block, time: Order) -> bool:
-    """Whether four fifths of the hits fall in a short stretch, which is not the targets' opening."""
-    bins, all_bins = time.bins[block.hits], time.bins[block.cells]
-    if (bins < 0).mean() > 0.5:
-        return False
-    first, last = np.quantile(bins[bins >= 0], [0.1, 0.9]).astype(int)
-    earlier = np.count_nonzero((all_bins >= 0) & (all_bins < first)) - np.count_nonzero(
-        (bins >= 0) & (bins < first)
-    )
-    return bool(
-        time.edges[last + 1] - time.edges[first] <= _BURST_SHARE and earlier >= 3 * len(block.targets)
-    )

@@ -14,17 +14,24 @@ _BINS = 1 << BIN_BITS
 _EARLIEST, _LATEST = -62_135_510_400, 253_402_214_400
 # A crowd of odd accounts must be among those that gave this share of all ratings.
 _ODD_END = 0.3
+_CHUNK = 1 << 18
 
 
 class Order(NamedTuple):
-    """`bins` has each cell's place, or −1 for none. `edges[b]` is the share of all ratings before bin b.
+    """`bins` has places, or −1 for none. `edges[b]` is the share of all ratings before bin b.
 
-    `trait` says what the accounts at the start have in common, and is None for the order in time.
+    The order in time has a bin for each cell. Any other has one for each user, `users` to give each cell's,
+    and a `trait`, which says what the accounts at the start have in common.
     """
 
     bins: Array
     edges: Doubles
-    trait: str | None
+    trait: str | None = None
+    users: Array | None = None
+
+    def bins_of(self, cells: Array) -> Array:
+        """Return some cells' places."""
+        return self.bins[cells if self.users is None else self.users[cells]]
 
 
 def by_profile(votes: Votes, profiles: Profiles) -> list[Order]:
@@ -42,24 +49,28 @@ def _by_user(votes: Votes, figure: Array, trait: str) -> Order:
     reached = np.cumsum(np.bincount(ranks, sizes))[ranks] / len(votes.ratings)
     bins = (reached * (_BINS - 1)).astype(np.int32)
     edges = _edges(np.bincount(bins, sizes, _BINS))
-    return Order(np.repeat(np.where(reached <= _ODD_END, bins, -1), sizes), edges, trait)
+    return Order(np.where(reached <= _ODD_END, bins, -1), edges, trait, votes.users)
 
 
 def by_time(votes: Votes) -> Order | None:
     """Return the order in time, or None if the ratings have no times that differ."""
     if (times := votes.ratings.times) is None:
         return None
-    known = is_date(times)
-    dated = times[known]
+    dated = times[is_date(times)]
     if not len(dated):
         return None
     # A few placeholders, such as 1970, must not squeeze the real times into one bin.
-    first, last = np.quantile(dated, [0.001, 0.999])
+    first, last = np.quantile(dated, [0.001, 0.999], overwrite_input=True)
+    del dated
     if first == last:
         return None
-    bins = np.full(len(times), -1, np.int32)
-    bins[known] = (dated.clip(first, last) - first) / (last - first) * (_BINS - 1)
-    return Order(bins, _edges(np.bincount(bins[known], minlength=_BINS)), None)
+    bins, counts = np.empty(len(times), np.int32), np.zeros(_BINS + 1, np.int64)
+    for start in range(0, len(times), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        places = (times[chunk].clip(first, last) - first) / (last - first) * (_BINS - 1)
+        bins[chunk] = np.where(is_date(times[chunk]), places, -1)
+        counts += np.bincount(bins[chunk] + 1, minlength=len(counts))
+    return Order(bins, _edges(counts[1:]))
 
 
 def is_date(times: Doubles) -> Array:

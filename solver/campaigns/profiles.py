@@ -21,7 +21,7 @@ class Profiles(NamedTuple):
     """Three figures for each user, in each of which a made-up account is low.
 
     taste    how much more alike its items are than if they were drawn by popularity; about 0 if they were
-    fame     the mean logarithm of its items' numbers of ratings
+    fame     the mean logarithm of its items' numbers of ratings, each capped
     history  its number of ratings
     """
 
@@ -33,7 +33,10 @@ class Profiles(NamedTuple):
     def of(cls, votes: Votes) -> Self:
         """Measure every user."""
         history, counts = votes.ratings.user_counts, np.maximum(votes.ratings.item_counts, 1)
-        fame = votes.pattern @ np.log(counts).astype(np.float32) / np.maximum(history, 1)
+        # Capped at the count behind the middle rating, so that a few hits cannot hide a random choice.
+        ordered = np.sort(counts)
+        middle = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]
+        fame = votes.pattern @ np.log(np.minimum(counts, middle)).astype(np.float32) / np.maximum(history, 1)
         places = _item_places(votes, counts)
         alone = votes.pattern @ np.square(places).sum(axis=1)
         together = np.square(votes.pattern @ places).sum(axis=1)

@@ -13,6 +13,8 @@ _EDGES = (0.05, 0.26, 0.74, 0.95)
 _MIDDLE = 2
 _MOST_LEVELS = 11
 _STRAY_SHARE = 0.0005
+# An end zone is thin with less than this share of the values. An even spread would give it 0.05.
+_THIN_END = 0.02
 
 
 class Band(NamedTuple):
@@ -31,7 +33,7 @@ class Band(NamedTuple):
         """Return which of the zones are hits."""
         return zones >= self.first if self.direction == "push" else zones <= self.last
 
-    def count(self, tallies: Array) -> Array:
+    def total(self, tallies: Array) -> Array:
         """Return the hits, from counts with a column for each zone."""
         hits: Array = tallies[..., self.first : self.last + 1].sum(axis=-1)
         return hits
@@ -41,12 +43,16 @@ BANDS = Band("push", 4, 4), Band("sink", 0, 0), Band("push", 3, 4), Band("sink",
 
 
 class Scale(NamedTuple):
-    """Ratings run from `low` to `high`. Those outside `fence` are plain errors, such as a wrong unit."""
+    """Ratings run from `low` to `high`. Those outside `fence` are plain errors, such as a wrong unit.
+
+    Values that thin out towards both ends are `open_ended`: measurements, whose extremes nobody chose.
+    """
 
     low: float
     high: float
     fence: tuple[float, float]
     levels: Doubles
+    open_ended: bool
 
     @classmethod
     def of(cls, values: Doubles) -> Self | None:
@@ -62,9 +68,12 @@ class Scale(NamedTuple):
             return None
         ordered = _between(ordered, low, high)
         levels = ordered[np.append(True, ordered[1:] != ordered[:-1])]
-        return cls(
-            low, high, fence, levels if len(levels) <= _MOST_LEVELS else np.linspace(low, high, _MOST_LEVELS)
-        )
+        if len(levels) <= _MOST_LEVELS:
+            return cls(low, high, fence, levels, False)
+        inner_low, inner_high = _ends(ordered, _THIN_END)
+        margin = _EDGES[0] * (high - low)
+        thin = low + margin < inner_low and inner_high < high - margin
+        return cls(low, high, fence, np.linspace(low, high, _MOST_LEVELS), thin)
 
     def zones(self, values: Doubles) -> Array:
         """Return each rating's zone. One beyond the fence is in no band."""

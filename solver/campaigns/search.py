@@ -10,7 +10,7 @@ import numpy as np
 
 from solver.campaigns import orders
 from solver.campaigns.cases import Case, build_cases, summarize
-from solver.campaigns.crowds import find_crowds
+from solver.campaigns.crowds import BATCH_RATINGS, find_crowds
 from solver.campaigns.lockstep import find_lockstep
 from solver.campaigns.profiles import Profiles
 from solver.campaigns.report import DIRECTIONS, Direction, Report
@@ -19,11 +19,11 @@ from solver.campaigns.seeds import seed_pairs
 from solver.campaigns.standards import SMALLEST_SITE
 from solver.campaigns.stragglers import with_stragglers
 from solver.campaigns.suspicion import suspicion
-from solver.campaigns.votes import Group, Votes
+from solver.campaigns.votes import VoteGroup, Votes
 from solver.campaigns.wording import counted
 from solver.data.ratings import Ratings
 from solver.kernels.arrays import Array
-from solver.kernels.threads import Pool
+from solver.kernels.threads import Pool, available_threads
 from solver.objective.stage import Stage
 from solver.settings import Settings
 
@@ -64,8 +64,9 @@ def find_campaigns(ratings: Ratings, settings: Settings, stage: Stage) -> Findin
 
 def memory_needed(ratings: Ratings) -> int:
     """Return an upper estimate of the search's peak, in bytes beyond the ratings' own."""
-    per_rating = 70 + 50 * (ratings.times is not None) + 30 * (ratings.weights is not None)
-    return per_rating * len(ratings) + 300 * len(ratings.users) + 600 * len(ratings.items)
+    per_rating = 24 + 8 * (ratings.times is not None) + 25 * (ratings.weights is not None)
+    batches = 160 * min(len(ratings), available_threads() * BATCH_RATINGS) + 4_000_000
+    return per_rating * len(ratings) + 330 * len(ratings.users) + 400 * len(ratings.items) + batches
 
 
 def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
@@ -75,7 +76,7 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
     profiles, time, *pairs = pool.map(lambda task: task(), tasks)
     seeds = dict(zip(BANDS, pairs, strict=True))
 
-    def towards(direction: Direction) -> list[Group]:
+    def towards(direction: Direction) -> list[VoteGroup]:
         own, bands = votes.copy(), [band for band in BANDS if band.direction == direction]
         return [group for band in bands for group in find_lockstep(own, band, seeds[band], profiles, time)]
 
@@ -83,8 +84,7 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
     for group in groups:
         votes.claim(group.cells)
     lineups = ([time] if time else []) + orders.by_profile(votes, profiles)
-    crowds = chain.from_iterable(pool.map(partial(find_crowds, votes), lineups))
-    for _, group in sorted(crowds, key=lambda crowd: (crowd.group.band.wide, -crowd.density)):
+    for group in find_crowds(votes, lineups, pool):
         fresh = group.cells[votes.open[group.cells]]
         if len(fresh) > len(group.cells) / 2:
             votes.claim(fresh)

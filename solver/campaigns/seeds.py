@@ -1,48 +1,99 @@
 """Where to start looking for lockstep: pairs of items whose hits come from the same accounts."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from solver.campaigns.scale import ZONES, Band
-from solver.campaigns.votes import Votes
-from solver.kernels.arrays import Array, Doubles, Numbers, Offsets, frozen
+from solver.campaigns.votes import Lines, Votes
+from solver.kernels.arrays import Array, Doubles, Numbers, Offsets
 from solver.kernels.compiling import kernel
 
 # Only so many of a user's hits are paired, which keeps the cost linear however large the user.
 _HITS_PER_USER = 32
 _FEWEST_SHARED = 3
+# Honest raters of both items dilute a pair, so this is well below the contrast that a campaign must show.
+_LEAST_CONTRAST = 0.25
 
 
 def seed_pairs(votes: Votes, band: Band) -> Array:
     """Return rows of an item and its closest partner, the items with the most surprising partners first."""
-    by_user = _boldest_hits(votes, band)
-    by_item = by_user.tocsc()
-    sizes = np.diff(by_user.indptr).astype(np.float64)
-    pairing = float(sizes @ (sizes - 1)) / max(by_user.nnz, 1) ** 2
-    partners, scores = np.zeros(by_user.shape[1], np.int32), np.zeros(by_user.shape[1])
-    rows = frozen(by_user.indptr, np.int64), frozen(by_user.indices, np.int32)
-    columns = frozen(by_item.indptr, np.int64), frozen(by_item.indices, np.int32)
-    _score_partners(*rows, *columns, pairing, np.log(len(scores)), partners, scores)
-    items = np.flatnonzero(scores)
-    items = items[np.argsort(-scores[items].round(6), kind="stable")]
-    return np.column_stack([items, partners[items]])
+    order = _boldest_first(votes, band)
+    sizes = np.minimum(votes.habits(band).hits, _HITS_PER_USER)
+    total = int(sizes.sum())
+    by_user = np.append(0, np.cumsum(sizes)), np.empty(total, np.int32)
+    by_rank = np.zeros(len(order) + 1, np.int64), np.empty(total, np.int32)
+    _keep_hits(votes.columns, order, band.first, band.last, by_user[0][:-1].copy(), *by_user, *by_rank)
+    pairing = float(sizes @ (sizes - 1)) / max(total, 1) ** 2
+    partners, scores = np.zeros(len(order), np.int32), np.zeros(len(order))
+    _score_partners(*by_user, *by_rank, pairing, np.log(len(scores)), partners, scores)
+    ranks = np.flatnonzero(scores)
+    ranks = ranks[np.argsort(-scores[ranks].round(6), kind="stable")]
+    return _contrasting(votes, band, np.column_stack([order[ranks], order[partners[ranks]]]))
 
 
-def _boldest_hits(votes: Votes, band: Band) -> csr_array:
-    """Return each user's hits on the items whose misses lie furthest from the band."""
+def _boldest_first(votes: Votes, band: Band) -> Offsets:
+    """Return the items, first those whose misses lie furthest from the band."""
     zones = np.arange(ZONES)
     misses = votes.tallies * ~band.holds(zones)
     distances = np.abs(zones - (band.first + band.last) / 2)
     boldness = (misses @ distances + 2 * distances[~band.holds(zones)].mean()) / (misses.sum(axis=1) + 2)
-    items = np.argsort(-boldness, kind="stable")
-    ranks = np.argsort(items)
-    cells = np.flatnonzero(band.holds(votes.zones))
-    keys = votes.users[cells].astype(np.int64) << 32 | ranks[votes.items[cells]]
-    keys.sort()
-    sizes = votes.habits(band).hits
-    kept = np.arange(len(keys)) - np.repeat(np.cumsum(sizes) - sizes, sizes) < _HITS_PER_USER
-    starts = np.append(0, np.cumsum(np.minimum(sizes, _HITS_PER_USER)))
-    return csr_array((np.ones(starts[-1], bool), items[keys[kept] & 0xFFFFFFFF], starts), votes.pattern.shape)
+    return np.argsort(-boldness, kind="stable")
+
+
+def _contrasting(votes: Votes, band: Band, pairs: Array) -> Array:
+    """Drop the pairs that are merely popular together, where a hit on one says little about the other."""
+    counts = votes.ratings.item_counts[pairs]
+    # The best pairs are compared until that has cost about one pass over the ratings.
+    pairs = pairs[np.cumsum(counts.sum(axis=1)) <= 2 * len(votes.ratings)]
+    shared = np.zeros((len(pairs), 3), np.int64)
+    _compare(votes.columns, pairs, band.first, band.last, shared)
+    _, one, both = shared.T
+    rest = votes.tallies[pairs].sum(axis=1)
+    others = (band.total(rest) - 2 * both) / (rest.sum(axis=1) - 2 * both + 1)
+    contrasting: Array = pairs[2 * both / (2 * both + one) - others >= _LEAST_CONTRAST]
+    return contrasting
+
+
+@kernel
+def _keep_hits(
+    columns: Lines,
+    order: Offsets,
+    first: int,
+    last: int,
+    free: Offsets,
+    user_starts: Offsets,
+    user_items: Numbers,
+    item_starts: Offsets,
+    item_users: Numbers,
+) -> None:
+    """List by user and by item the hits that fit in each user's row, taking the items in `order`.
+
+    The lists know an item by its place in `order`. `free` is each user's next place in `user_items`.
+    """
+    kept = 0
+    for rank in range(len(order)):
+        for place in range(columns.starts[order[rank]], columns.starts[order[rank] + 1]):
+            user = columns.others[place]
+            if free[user] < user_starts[user + 1] and first <= columns.zones[place] <= last:
+                user_items[free[user]] = rank
+                free[user] += 1
+                item_users[kept] = user
+                kept += 1
+        item_starts[rank + 1] = kept
+
+
+@kernel
+def _compare(columns: Lines, pairs: Offsets, first: int, last: int, shared: Offsets) -> None:
+    """Count the raters of both of a pair's items who hit neither, one or both. `shared` is (pairs, 3)."""
+    for pair in range(len(pairs)):
+        left, right = columns.starts[pairs[pair, 0]], columns.starts[pairs[pair, 1]]
+        left_end, right_end = columns.starts[pairs[pair, 0] + 1], columns.starts[pairs[pair, 1] + 1]
+        while left < left_end and right < right_end:
+            gap = columns.others[left] - columns.others[right]
+            if gap == 0:
+                hits = int(first <= columns.zones[left] <= last) + int(first <= columns.zones[right] <= last)
+                shared[pair, hits] += 1
+            left += gap <= 0
+            right += gap >= 0
 
 
 @kernel

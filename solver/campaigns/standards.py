@@ -40,6 +40,12 @@ def same_rating(values: Array) -> bool:
     return bool(np.unique(values, return_counts=True)[1].max() >= 0.9 * len(values))
 
 
+def rest_agrees(band: Band, zones: Array) -> bool:
+    """Whether two thirds of other people's ratings lie on the band's side of the middle, if less far out."""
+    side = next(each for each in BANDS if each.wide and each.direction == band.direction)
+    return bool(3 * np.count_nonzero(side.holds(zones)) >= 2 * len(zones))
+
+
 def log_choose(n: ArrayLike, k: ArrayLike) -> Array:
     """Return the logarithm of the binomial coefficient."""
     logarithm: Array = gammaln(np.add(n, 1)) - gammaln(np.add(k, 1)) - gammaln(np.subtract(n, k) + 1)

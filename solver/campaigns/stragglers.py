@@ -9,13 +9,13 @@ import numpy as np
 
 from solver.campaigns import standards
 from solver.campaigns.orders import Order
-from solver.campaigns.votes import Group, Votes
+from solver.campaigns.votes import VoteGroup, Votes
 from solver.kernels.arrays import Array
 
 _AGREEMENT = 0.8
 
 
-def with_stragglers(votes: Votes, group: Group, orders: Sequence[Order]) -> Group:
+def with_stragglers(votes: Votes, group: VoteGroup, orders: Sequence[Order]) -> VoteGroup:
     """Claim the open hits that lie among a group's own in some order, if few misses lie there too."""
     band, targets, found = group.band, np.unique(votes.items[group.cells]), group.cells
     for order in orders:
@@ -34,7 +34,7 @@ def with_stragglers(votes: Votes, group: Group, orders: Sequence[Order]) -> Grou
 
 def _among(order: Order, known: Array, cells: Array) -> Array:
     """Return which cells lie in the stretch of an order that holds the known ones."""
-    bins = order.bins[known]
+    bins = order.bins_of(known)
     bins = bins[bins >= 0]
     if len(bins) < standards.FEWEST_ACCOUNTS:
         return np.zeros(len(cells), bool)
@@ -42,5 +42,6 @@ def _among(order: Order, known: Array, cells: Array) -> Array:
     first, last = np.quantile(bins, [0.15, 0.85])
     margin = (last - first) / 2
     earliest = 0 if order.trait else max(first - margin, 0)
-    among: Array = (order.bins[cells] >= earliest) & (order.bins[cells] <= last + margin)
+    places = order.bins_of(cells)
+    among: Array = (places >= earliest) & (places <= last + margin)
     return among

@@ -32,7 +32,7 @@ def suspicion(votes: Votes) -> Array:
         hits = np.flatnonzero(band.holds(votes.zones))
         usual = len(hits) / len(votes.zones)
         own_hits = np.bincount(votes.users[hits], per_rater[votes.items[hits]], len(sizes))
-        company = others_mean(band.count(votes.tallies), own_hits, usual)
+        company = others_mean(band.total(votes.tallies), own_hits, usual)
         circle = others_mean(votes.pattern.T @ company.astype(np.float32), company * own_weights, usual)
         excesses.append(circle - np.mean(circle[sizes > 0]))
     # A circle that sinks also lacks top ratings, so its excess counts twice to make up for that.

@@ -8,10 +8,11 @@ from scipy.sparse import csr_array
 
 from solver.campaigns.scale import BANDS, ZONES, Band, Scale
 from solver.data.ratings import Ratings
-from solver.kernels.arrays import Array, Offsets
+from solver.kernels.arrays import Array, Numbers, Offsets, frozen
+from solver.kernels.compiling import kernel
 
 
-class Group(NamedTuple):
+class VoteGroup(NamedTuple):
     """Hits that were found to be coordinated, and a sentence that says why."""
 
     band: Band
@@ -26,9 +27,13 @@ class Habits(NamedTuple):
     hits: Array
     expected: Array
 
-    def leaning(self, users: Array) -> float:
-        """Return by how much these users' share of hits exceeds other people's, or 0 if it does not."""
-        return max(0.0, float(np.mean((self.hits - self.expected)[users] / (self.ratings[users] + 2))))
+
+class Lines(NamedTuple):
+    """The cells by user or by item. Line k is `starts[k]:starts[k + 1]`, in rising order of `others`."""
+
+    starts: Offsets
+    others: Numbers
+    zones: Array
 
 
 class Votes:
@@ -39,36 +44,46 @@ class Votes:
         self.scale = scale
         self.users = ratings.user_numbers()
         self.items = ratings.item_numbers
-        self.zones = scale.zones(ratings.values)
+        self.zones = frozen(scale.zones(ratings.values), np.int8)
         self.open = np.ones(len(ratings), bool)
         self.accounts = int(np.count_nonzero(ratings.user_counts))
-        self.pattern = self._matrix(np.ones(len(ratings), np.float32))
-        index = self.pattern.indices.dtype
-        self._by_item = self._matrix(np.arange(len(ratings), dtype=index)).tocsc()
-        self.tallies = _tally(self.items, self.zones, len(ratings.items))
-        user_tallies = _tally(self.users, self.zones, len(ratings.users))
+        index = np.int32 if len(ratings) < 2**31 else np.int64
+        # With starts of a wider type, SciPy would copy the item numbers to match.
+        layout, shape = (self.items, ratings.starts.astype(index)), (len(ratings.users), len(ratings.items))
+        by_item = csr_array((np.arange(len(ratings), dtype=index), *layout), shape).tocsc()
+        self._item_cells = by_item.data
+        self.pattern = csr_array((np.ones(len(ratings), np.float32), *layout), shape)
+        self.rows = Lines(ratings.starts, self.items, self.zones)
+        self.columns = Lines(
+            frozen(by_item.indptr, np.int64),
+            frozen(by_item.indices, np.int32),
+            frozen(self.zones[by_item.data], np.int8),
+        )
+        self.tallies = self.tallies_of(np.arange(len(ratings.users)))
+        user_tallies = np.zeros((len(ratings.users), ZONES), np.int64)
+        _count_by_user(self.rows, user_tallies)
         counts = np.maximum(ratings.item_counts, 1)
-        self.shares = {band: (band.count(self.tallies) / counts).astype(np.float32) for band in BANDS}
+        self.shares = {band: (band.total(self.tallies) / counts).astype(np.float32) for band in BANDS}
         self._habits = {
-            band: Habits(ratings.user_counts, band.count(user_tallies), self.pattern @ self.shares[band])
+            band: Habits(ratings.user_counts, band.total(user_tallies), self.pattern @ self.shares[band])
             for band in BANDS
         }
-
-    def _matrix(self, entries: Array) -> csr_array:
-        starts = self.ratings.starts
-        # SciPy would otherwise copy the item numbers to the starts' wider type.
-        starts = starts.astype(np.int32) if len(entries) < 2**31 else starts
-        return csr_array((entries, self.items, starts), (len(self.ratings.users), len(self.ratings.items)))
 
     def by_users(self, users: Array) -> Array:
         """Return the open cells of some users."""
         cells = _spans(self.ratings.starts, users)
         return cells[self.open[cells]]
 
-    def of_items(self, items: Array, *, claimed: bool = False) -> Array:
-        """Return the open cells of some items, and if asked the claimed ones too."""
-        cells: Array = self._by_item.data[_spans(self._by_item.indptr, items)].astype(np.intp)
-        return cells if claimed else cells[self.open[cells]]
+    def of_items(self, items: Array) -> Array:
+        """Return the open cells of some items."""
+        cells: Array = self._item_cells[_spans(self.columns.starts, items)].astype(np.intp)
+        return cells[self.open[cells]]
+
+    def tallies_of(self, users: Array) -> Offsets:
+        """Count some users' open cells of each item in each zone."""
+        tallies = np.zeros((len(self.ratings.items), ZONES), np.int64)
+        _count_by_item(self.rows, self.open, users.astype(np.int64), tallies)
+        return tallies
 
     def hits(self, band: Band, cells: Array) -> Array:
         """Return those of the cells that are in the band."""
@@ -88,6 +103,24 @@ class Votes:
             ),
         )
 
+    def usual_share(self, band: Band, members: Array, targets: Array, others_share: float) -> float:
+        """Return the share of hits to expect of `members` (sorted) on `targets`, from their other ratings.
+
+        Someone who gives more hits than others is expected to here too: by as many, or at the same odds.
+        """
+        cells = _spans(self.ratings.starts, members)
+        cells = cells[~np.isin(self.items[cells], targets)]
+        owners = np.searchsorted(members, self.users[cells])
+        share = min(max(others_share, 0.01), 0.99)
+        # Two imagined ratings like the others' keep a short history from counting for much.
+        own, expected = (
+            (np.bincount(owners, hits, len(members)) + 2 * share)
+            / (np.bincount(owners, minlength=len(members)) + 2)
+            for hits in (band.holds(self.zones[cells]), self.shares[band][self.items[cells]])
+        )
+        odds = share / (1 - share) * own / (1 - own) * (1 - expected) / expected
+        return max(others_share, share + float(np.mean(own - expected)), float(np.mean(odds / (1 + odds))))
+
     def copy(self) -> Self:
         """Return the same votes with claims of their own, for another thread."""
         twin = copy(self)
@@ -101,13 +134,24 @@ class Votes:
         np.subtract.at(self.tallies, (self.items[cells], self.zones[cells]), 1)
 
 
-def _tally(numbers: Array, zones: Array, size: int) -> Offsets:
-    keys = numbers * np.int64(ZONES)
-    keys += zones
-    return np.bincount(keys, minlength=size * ZONES).reshape(size, ZONES)
+@kernel
+def _count_by_user(rows: Lines, tallies: Offsets) -> None:
+    """Add each user's cells to `tallies`, which is (users, zones)."""
+    for user in range(len(tallies)):
+        for cell in range(rows.starts[user], rows.starts[user + 1]):
+            tallies[user, rows.zones[cell]] += 1
+
+
+@kernel
+def _count_by_item(rows: Lines, counted: Array, users: Offsets, tallies: Offsets) -> None:
+    """Add those of the users' cells that the mask `counted` picks to `tallies`, which is (items, zones)."""
+    for user in users:
+        for cell in range(rows.starts[user], rows.starts[user + 1]):
+            tallies[rows.others[cell], rows.zones[cell]] += counted[cell]
 
 
 def _spans(starts: Array, rows: Array) -> Array:
     """Return the positions in some of a compressed matrix's rows."""
     sizes = starts[rows + 1] - starts[rows]
-    return np.repeat(starts[rows] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    positions: Array = np.repeat(starts[rows] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    return positions
