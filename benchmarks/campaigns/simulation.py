@@ -76,7 +76,7 @@ class Catalogue:
 class Plan:
     """`size` is a share of the site's users, and each rates a target with the chance `coverage`.
 
-    Each rating of a target is one of `stars`, mirrored to `sink`. Without `days`, nobody's ratings have times.
+    Each rating of a target is one of `stars`, mirrored to `sink`. Without `days`, no rating has a time.
     Each account has one of the `disguises`:
 
     none     it rates only the targets

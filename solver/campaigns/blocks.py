@@ -21,6 +21,8 @@ _TARGET_CONTRAST = 0.4
 _HIGHEST_RATE = 0.9
 # The log likelihood ratio of a miss: members give one far less often than others do.
 _MISS = -2.0
+# The targets happen to suit this share of honest users, who hit them this many times as often.
+_KEEN_SHARE, _KEENNESS = 0.1, 3
 _IDLE_POINTS = 64
 
 
@@ -54,10 +56,10 @@ def grow(votes: Votes, band: Band, members: Array) -> tuple[Block | None, Array]
     return block, targets
 
 
-def appetite(votes: Votes, band: Band, users: Array | slice, apart_from: Array | None = None) -> Array:
-    """Return, for some users, the share of an item's hits that would be theirs by chance."""
-    habits = votes.habits(band, apart_from)
-    generosity = (habits.hits[users] + 2) / (habits.expected[users] + 2)
+def appetite(votes: Votes, band: Band, users: Array, apart_from: Array | None = None) -> Array:
+    """Return, for some users (sorted), the share of an item's hits that would be theirs by chance."""
+    habits = votes.habits(band, users, apart_from)
+    generosity = (habits.hits + 2) / (habits.expected + 2)
     shares: Array = votes.ratings.user_counts[users] * generosity / len(votes.ratings)
     return shares
 
@@ -109,16 +111,23 @@ def _choose_members(votes: Votes, band: Band, targets: Array, hits: Array, count
     hit = band.holds(votes.zones[cells])
     rates = np.minimum(hits / (count + 1), _HIGHEST_RATE)
     other_hits = band.total(votes.tallies[targets]) - hits + 1
-    appetites = appetite(votes, band, slice(None), cells)
-    chances = np.minimum(appetites[users] * other_hits[places], rates[places])
-    # Log likelihood ratios, each cell's taken relative to the target's being unrated.
-    unrated = np.log1p(-rates)[places] - np.log1p(-chances)
-    if_hit = np.log(rates[places] / chances) - unrated
-    actual = np.where(hit, if_hit, _MISS - unrated)
-    idle = _if_idle(appetites, rates, other_hits)
-    odds = idle + np.bincount(users, actual, len(idle)) - np.log(votes.accounts / count)
-    own_hits = np.bincount(users[hit], minlength=len(idle))
-    counted = (odds[users] - actual + if_hit > 0) & (own_hits[users] - hit >= 1)
+    raters, owners = np.unique(users, return_inverse=True)
+    appetites = appetite(votes, band, raters, cells)
+
+    def log_ratios(keenness: float) -> Array:
+        """For each cell, were it a hit: the log likelihood ratio of a member to an honest user this keen."""
+        chances = np.minimum(keenness * appetites[owners] * other_hits[places], rates[places])
+        # Each cell's ratio is taken relative to the target's being unrated.
+        unrated = np.log1p(-rates)[places] - np.log1p(-chances)
+        if_hit = np.log(rates[places] / chances) - unrated
+        actual = np.where(hit, if_hit, _MISS - unrated)
+        whole = _if_idle(keenness * appetites, rates, other_hits) + np.bincount(owners, actual)
+        ratios: Array = whole[owners] - actual + if_hit
+        return ratios
+
+    honest = np.logaddexp(np.log1p(-_KEEN_SHARE) - log_ratios(1), np.log(_KEEN_SHARE) - log_ratios(_KEENNESS))
+    other_own_hits = np.bincount(owners, hit)[owners] - hit
+    counted = (honest < np.log(count / votes.accounts)) & (other_own_hits >= 1)
     held = counted & hit
     return Block(np.unique(users[held]), targets, cells, cells[held], held.sum() / max(counted.sum(), 1))
 

@@ -13,6 +13,7 @@ import numpy as np
 from solver.campaigns import standards
 from solver.campaigns.lineups import Lineup, Windows
 from solver.campaigns.orders import Order
+from solver.campaigns.profiles import Profiles
 from solver.campaigns.scale import BANDS, Band
 from solver.campaigns.votes import VoteGroup, Votes
 from solver.campaigns.wording import odds
@@ -26,6 +27,8 @@ _AGREEMENT = 0.85
 _MISS_COST = 1.0
 # Beside a campaign the hits stop. Beside a lucky stretch of an honest crowd they go on.
 _MOST_BESIDE = 0.4
+# A burst with fewer ratings than this before it is the item's opening.
+_OPENING = 3
 
 
 class _Crowd(NamedTuple):
@@ -33,6 +36,7 @@ class _Crowd(NamedTuple):
 
     density: float
     log_chance: float
+    opening: bool
     group: VoteGroup
 
 
@@ -44,7 +48,7 @@ class _Window(NamedTuple):
     last: int
 
 
-def find_crowds(votes: Votes, orders: Sequence[Order], pool: Pool) -> list[VoteGroup]:
+def find_crowds(votes: Votes, orders: Sequence[Order], profiles: Profiles, pool: Pool) -> list[VoteGroup]:
     """Return the crowds that vote as a campaign does, the most tightly gathered first. They may overlap."""
     cuts = np.flatnonzero(np.diff(votes.columns.starts[:-1] // BATCH_RATINGS)) + 1
     batches = pool.map(partial(_in_batch, votes, orders), np.split(np.arange(len(votes.tallies)), cuts))
@@ -52,8 +56,12 @@ def find_crowds(votes: Votes, orders: Sequence[Order], pool: Pool) -> list[VoteG
     for in_order in zip(*batches, strict=True):
         level = standards.LOG_LEVEL - np.log(max(sum(weight for weight, _ in in_order), 1))
         crowds += [crowd for _, found in in_order for crowd in found if crowd.log_chance <= level]
+    crowds.sort(key=lambda crowd: (crowd.group.band.wide, -crowd.density))
+    # An item's first audience is its keenest, so it takes a second sign to accuse an opening.
     return [
-        crowd.group for crowd in sorted(crowds, key=lambda crowd: (crowd.group.band.wide, -crowd.density))
+        crowd.group
+        for crowd in crowds
+        if not crowd.opening or len(profiles.made_up(votes.users[crowd.group.cells]))
     ]
 
 
@@ -92,7 +100,8 @@ def _in_band(votes: Votes, lineup: Lineup, windows: Windows, band: Band) -> Iter
         if _stands_out(lineup, before, band, window) and (
             group := _as_group(votes, lineup, band, window, float(chances[each]))
         ):
-            yield _Crowd(density, float(weighed[each]), group)
+            opening = not lineup.order.trait and window.first - lineup.starts[window.item] < _OPENING
+            yield _Crowd(density, float(weighed[each]), opening, group)
 
 
 def _sharpened(lineup: Lineup, before: Array, window: _Window, all_hits: int) -> tuple[_Window, float]:
@@ -118,11 +127,9 @@ def _sharpened(lineup: Lineup, before: Array, window: _Window, all_hits: int) ->
 
 
 def _stands_out(lineup: Lineup, before: Array, band: Band, window: _Window) -> bool:
-    """Whether a window is unanimous, has sharp edges, and is not the item's opening."""
+    """Whether a window is unanimous and has sharp edges."""
     item, first, last = window
     start, end = lineup.starts[item : item + 2]
-    if not lineup.order.trait and first - start < 3:
-        return False
     hits = before[last] - before[first]
     misses = last - first - hits
     span = float(lineup.span(np.array(first), np.array(last)))
@@ -133,7 +140,8 @@ def _stands_out(lineup: Lineup, before: Array, band: Band, window: _Window) -> b
         places, [places[first - start] - span, places[last - 1 - start] + span]
     )
     beside = before[max(high, last)] - before[low] - hits
-    return bool(hits >= _AGREEMENT * (hits + misses - passing) and beside <= _MOST_BESIDE * hits)
+    # One imagined miss keeps a handful of ratings from passing as unanimous.
+    return bool(hits >= _AGREEMENT * (hits + misses - passing + 1) and beside <= _MOST_BESIDE * hits)
 
 
 def _as_group(
@@ -141,15 +149,14 @@ def _as_group(
 ) -> VoteGroup | None:
     """Return the window's hits if they are far enough from the item's other ratings."""
     item, first, last = window
-    target, trait = lineup.items[[item]], lineup.order.trait
-    cells = votes.of_items(target)
+    cells, trait = votes.of_items(lineup.items[[item]]), lineup.order.trait
     bins = lineup.order.bins_of(cells)
     inside = (bins >= lineup.bins[first]) & (bins <= lineup.bins[last - 1])
     hits, size, others = votes.hits(band, cells[inside]), last - first, cells[~inside]
     if not standards.plausible_size(len(hits), votes.accounts) or not len(others):
         return None
     other_hits = len(votes.hits(band, others))
-    usual = votes.usual_share(band, votes.users[hits], target, other_hits / len(others))
+    usual = votes.usual_share(band, votes.users[hits], cells, other_hits / len(others))
     if len(hits) / size - usual < standards.least_contrast(band):
         return None
     excusable = (band.wide and not trait) or votes.scale.open_ended

@@ -29,9 +29,12 @@ def could_be_fans(votes: Votes, band: Band, block: Block, profiles: Profiles, ti
     shared = standards.rest_agrees(band, votes.zones[others])
     if not (mixed or series or shared):
         return False
-    bare = votes.habits(band, block.cells).ratings == 0
+    own_bare, others_bare = (
+        np.mean(votes.habits(band, users, block.cells).ratings == 0)
+        for users in (block.members, np.unique(votes.users[others]))
+    )
     # Where most of the targets' other raters have no history either, having none is no sign.
-    if not series and bare[block.members].mean() - bare[np.unique(votes.users[others])].mean() >= 0.5:
+    if not series and own_bare - others_bare >= 0.5:
         return False
     return not len(profiles.made_up(block.members)) and not (time and _is_burst(block, time))
 

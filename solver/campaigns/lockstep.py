@@ -52,7 +52,7 @@ def _reason(votes: Votes, band: Band, block: Block) -> str | None:
     hits, other_hits = len(block.hits), len(votes.hits(band, others))
     # One imagined miss keeps a handful of ratings from passing as unanimous.
     agreement = hits / (hits / block.agreement + near_misses(votes, band, block) + 1)
-    usual_share = votes.usual_share(band, block.members, block.targets, other_hits / max(len(others), 1))
+    usual_share = votes.usual_share(band, block.members, block.cells, other_hits / max(len(others), 1))
     if agreement < _AGREEMENT or agreement - usual_share < standards.least_contrast(band):
         return None
     if standards.log_chance(hits, rated, hits + other_hits, len(block.cells)) > standards.LOG_LEVEL:

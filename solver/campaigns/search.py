@@ -64,9 +64,11 @@ def find_campaigns(ratings: Ratings, settings: Settings, stage: Stage) -> Findin
 
 def memory_needed(ratings: Ratings) -> int:
     """Return an upper estimate of the search's peak, in bytes beyond the ratings' own."""
-    per_rating = 24 + 8 * (ratings.times is not None) + 25 * (ratings.weights is not None)
-    batches = 160 * min(len(ratings), available_threads() * BATCH_RATINGS) + 4_000_000
-    return per_rating * len(ratings) + 330 * len(ratings.users) + 400 * len(ratings.items) + batches
+    per_rating = 21 + 6 * (ratings.times is not None)
+    if ratings.weights is not None and not ratings.weights.all():
+        per_rating += 17 + 8 * (ratings.times is not None)  # A copy without the ratings that have no weight.
+    batches = 100 * min(len(ratings), available_threads() * BATCH_RATINGS) + 3_000_000
+    return per_rating * len(ratings) + 330 * len(ratings.users) + 300 * len(ratings.items) + batches
 
 
 def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
@@ -84,7 +86,7 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
     for group in groups:
         votes.claim(group.cells)
     lineups = ([time] if time else []) + orders.by_profile(votes, profiles)
-    for group in find_crowds(votes, lineups, pool):
+    for group in find_crowds(votes, lineups, profiles, pool):
         fresh = group.cells[votes.open[group.cells]]
         if len(fresh) > len(group.cells) / 2:
             votes.claim(fresh)

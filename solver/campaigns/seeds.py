@@ -17,7 +17,7 @@ _LEAST_CONTRAST = 0.25
 def seed_pairs(votes: Votes, band: Band) -> Array:
     """Return rows of an item and its closest partner, the items with the most surprising partners first."""
     order = _boldest_first(votes, band)
-    sizes = np.minimum(votes.habits(band).hits, _HITS_PER_USER)
+    sizes = np.minimum(votes.habits(band, np.arange(len(votes.ratings.users))).hits, _HITS_PER_USER)
     total = int(sizes.sum())
     by_user = np.append(0, np.cumsum(sizes)), np.empty(total, np.int32)
     by_rank = np.zeros(len(order) + 1, np.int64), np.empty(total, np.int32)

@@ -89,35 +89,28 @@ class Votes:
         """Return those of the cells that are in the band."""
         return cells[band.holds(self.zones[cells])]
 
-    def habits(self, band: Band, apart_from: Array | None = None) -> Habits:
-        """Return every user's habits, leaving out some cells."""
-        whole = self._habits[band]
+    def habits(self, band: Band, users: Array, apart_from: Array | None = None) -> Habits:
+        """Return the habits of some users (sorted), leaving out what they have among some cells."""
+        whole = Habits(*(column[users] for column in self._habits[band]))
         if apart_from is None:
             return whole
-        users, size = self.users[apart_from], len(whole.ratings)
+        own = apart_from[np.isin(self.users[apart_from], users)]
+        owners, size = np.searchsorted(users, self.users[own]), len(users)
         return Habits(
-            whole.ratings - np.bincount(users, minlength=size),
-            whole.hits - np.bincount(users, band.holds(self.zones[apart_from]), size),
-            np.maximum(
-                whole.expected - np.bincount(users, self.shares[band][self.items[apart_from]], size), 0
-            ),
+            whole.ratings - np.bincount(owners, minlength=size),
+            whole.hits - np.bincount(owners, band.holds(self.zones[own]), size),
+            np.maximum(whole.expected - np.bincount(owners, self.shares[band][self.items[own]], size), 0),
         )
 
-    def usual_share(self, band: Band, members: Array, targets: Array, others_share: float) -> float:
-        """Return the share of hits to expect of `members` (sorted) on `targets`, from their other ratings.
+    def usual_share(self, band: Band, members: Array, cells: Array, others_share: float) -> float:
+        """Return the share of hits to expect of `members` (sorted) among `cells`, from their other ratings.
 
         Someone who gives more hits than others is expected to here too: by as many, or at the same odds.
         """
-        cells = _spans(self.ratings.starts, members)
-        cells = cells[~np.isin(self.items[cells], targets)]
-        owners = np.searchsorted(members, self.users[cells])
-        share = min(max(others_share, 0.01), 0.99)
+        habits, share = self.habits(band, members, cells), min(max(others_share, 0.01), 0.99)
         # Two imagined ratings like the others' keep a short history from counting for much.
-        own, expected = (
-            (np.bincount(owners, hits, len(members)) + 2 * share)
-            / (np.bincount(owners, minlength=len(members)) + 2)
-            for hits in (band.holds(self.zones[cells]), self.shares[band][self.items[cells]])
-        )
+        own, expected = ((hits + 2 * share) / (habits.ratings + 2) for hits in (habits.hits, habits.expected))
+        expected = np.minimum(expected, 0.999)
         odds = share / (1 - share) * own / (1 - own) * (1 - expected) / expected
         return max(others_share, share + float(np.mean(own - expected)), float(np.mean(odds / (1 + odds))))
 

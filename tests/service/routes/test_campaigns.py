@@ -35,9 +35,10 @@ def test_suspects_come_as_json_and_as_csv(service, attacked):
     listed = service.get(path, n=20)["suspects"]
     assert sorted(each["user"] for each in listed[:17]) == ACCOUNTS
     assert [each["campaign"] for each in listed] == [0] * 17 + [None] * 3
+    # The apostrophe keeps a spreadsheet from taking an id for a formula.
     rows = csv.DictReader(service.client.get(path, params={"n": 20, "format": "csv"}).text.splitlines())
     assert [(row["user"], float(row["score"]), row["campaign"]) for row in rows] == [
-        (each["user"], each["score"], "0" if each["campaign"] == 0 else "") for each in listed
+        ("'" + each["user"], each["score"], "0" if each["campaign"] == 0 else "") for each in listed
     ]
     assert len(service.get(path, n=1000)["suspects"]) == 318
     assert "n" in refused(service.client.get(path, params={"n": 0}), 422)

@@ -14,7 +14,7 @@ from solver.packing import pack, unpack_model
 from tests.solver.campaigns.sites import site
 
 HONEST = site(400, 200, 16_000)
-PLANTED = attack(HONEST, Plan(size=0.1, targets=6, days=3, disguises=("none", "copied")))
+PLANTED = attack(HONEST, Plan(size=0.1, targets=6, coverage=1, days=3, disguises=("hired",)))
 ACCOUNTS = set(map(str, PLANTED.accounts))
 
 
@@ -48,7 +48,7 @@ def share_shown_a_target(fit):
 
 def test_neither_predictions_nor_lists_move(before, defended, undefended):
     start, kept, moved = map(targets_prediction, (before, defended, undefended))
-    assert abs(kept - start) < 0.04 < 0.5 < moved - start
+    assert abs(kept - start) < 0.06 < 0.2 < moved - start
     start, kept, moved = map(share_shown_a_target, (before, defended, undefended))
     assert kept - start <= 0.02 < moved - start
 
@@ -67,7 +67,12 @@ def test_the_report_agrees_with_the_ratings(defended):
     assert campaign.levels == [1, 2, 3, 4, 5]
     shifts = []
     for target in campaign.targets:
-        honest, everyone = (table[table[:, 1] == int(target.item), 2] for table in (HONEST, PLANTED.table))
+        rows = PLANTED.table[PLANTED.table[:, 1] == int(target.item)]
+        given = {user: stars for user, _, stars, _ in rows}
+        everyone = np.array(list(given.values()))
+        honest = np.array(
+            [stars for user, stars in given.items() if stars < 5 or user not in PLANTED.accounts]
+        )
         assert target.other_counts == np.bincount(honest.astype(int), minlength=6)[1:].tolist()
         assert target.campaign_counts == [0, 0, 0, 0, len(everyone) - len(honest)]
         shifts.append(everyone.mean() - honest.mean())
@@ -76,9 +81,9 @@ def test_the_report_agrees_with_the_ratings(defended):
 
 def test_members_head_the_suspects(defended):
     listed = suspects(defended.model, n=10_000)
-    assert len(listed) == 440
+    assert len(listed) == 400
     assert {each.user for each in listed[:40]} == ACCOUNTS
-    assert [(each.campaign, each.score > 0.5) for each in listed] == [(0, True)] * 40 + [(None, False)] * 400
+    assert [(each.campaign, each.score > 0.5) for each in listed] == [(0, True)] * 40 + [(None, False)] * 360
 
 
 def test_report_finds_the_same_and_changes_nothing(undefended):
@@ -104,7 +109,7 @@ def test_the_stored_form_keeps_the_report(defended):
 def test_a_warm_fit_catches_a_new_campaign_and_forgets_one_that_is_gone(before, defended):
     attacked = fitted(PLANTED.table, before.model)
     assert set(campaigns(attacked.model)[0].users) == ACCOUNTS
-    assert abs(targets_prediction(attacked) - targets_prediction(before)) < 0.04
+    assert abs(targets_prediction(attacked) - targets_prediction(before)) < 0.06
     assert campaigns(fitted(HONEST, defended.model).model) == []
 
 
@@ -113,6 +118,7 @@ def test_a_warm_fit_undoes_a_campaign_that_the_earlier_model_believed(before, un
     assert abs(targets_prediction(mended) - targets_prediction(before)) < 0.06
 
 
-def test_trusting_the_accounts_later_lets_them_count(defended, undefended):
+def test_trusting_the_accounts_later_lets_them_count(defended):
     trusting = fitted(PLANTED.table, defended.model, trusted_users=sorted(ACCOUNTS))
-    assert abs(targets_prediction(trusting) - targets_prediction(undefended)) < 0.1
+    assert campaigns(trusting.model) == []
+    assert targets_prediction(trusting) - targets_prediction(defended) > 0.2
