@@ -9,7 +9,7 @@ from solver.methods.papers import factorization, schatten
 from solver.methods.papers.factorization import L1_SETTINGS, LOSS_SETTINGS
 from solver.methods.solved import Solved, from_solution
 from solver.optimize.run import Run, Solution
-from solver.settings import Settings
+from solver.settings import MethodName, Settings
 
 
 class Method(NamedTuple):
@@ -37,6 +37,11 @@ METHODS = {
 }
 
 
+def name_of(settings: Settings) -> MethodName:
+    """Return the name of the method that the settings ask for."""
+    return "rmfnl" if settings.method is None else settings.method
+
+
 def method_for(settings: Settings) -> Method:
     """Return the method that the settings ask for."""
-    return METHODS[settings.method or "rmfnl"]
+    return METHODS[name_of(settings)]

@@ -1,7 +1,6 @@
 """What every method promises, and what the published factorizations add."""
 
 from functools import cache
-from itertools import groupby, pairwise
 from typing import get_args
 
 import numpy as np
@@ -29,18 +28,18 @@ def fitted(method):
     return CASE.fit(method=method, rank=2, tolerance=1e-3)
 
 
-def assert_falling(trace):
-    assert trace[-1].stage == "fit"
-    for _, points in groupby(trace, key=lambda point: point.stage):
-        assert all(b.objective <= a.objective for a, b in pairwise(points))
+def assert_no_stage_rose(result):
+    """The trace leaves out an iterate that rises, so only the warnings can tell."""
+    assert result.trace[-1].stage == "fit"
+    assert not [warning for warning in result.warnings if "rose" in warning]
 
 
 @every_method
-def test_it_completes_a_planted_matrix_with_a_falling_trace(method):
+def test_it_completes_a_planted_matrix_with_no_rising_step(method):
     result = fitted(method)
     assert CASE.error(result.model) < (0.05 if method == "schatten" else 0.015)
     assert (result.stop_reason, result.objective) == ("converged", result.trace[-1].objective)
-    assert_falling(result.trace)
+    assert_no_stage_rose(result)
 
 
 @every_method
@@ -102,7 +101,7 @@ def test_degenerate_uploads_give_a_finite_model(method, regularization, rows):
     settings = Settings(method=method, regularization=regularization, max_iterations=3)
     result = fit(Ratings.from_columns(*zip(*rows, strict=True)), settings, threads=1)
     assert np.isfinite(completed(result.model)).all()
-    assert_falling(result.trace)
+    assert_no_stage_rose(result)
 
 
 @pytest.mark.parametrize("method", PUBLISHED)

@@ -1,0 +1,128 @@
+"""A fit's peak memory, told from the numbers of ratings, users and items.
+
+The stages run one after another, so the peak is what is held throughout plus what the largest stage needs.
+Whatever a search may choose counts at its most costly.
+"""
+
+from solver.campaigns import search as campaigns
+from solver.data.ratings import Ratings
+from solver.kernels.arrays import LANES
+from solver.methods import default
+from solver.methods.papers import factorization, projection
+from solver.methods.registry import name_of
+from solver.methods.tuning.search import ENOUGH_HELD_OUT, HIGHEST_RANK, MOST_SPLITS, USUAL_RANK
+from solver.objective.trial import TRIED_WHOLE
+from solver.relevance import training as relevance
+from solver.settings import MAX_RANK, Settings
+from solver.variational.features import PATTERN_VECTORS
+from solver.variational.side import belief_width
+
+# An idle worker with its kernels loaded.
+BASE_BYTES = 300 * 2**20
+# The text of an id, its place in the look-up table, and its counts.
+_ID_BYTES = 300
+# The allocator keeps freed arrays of up to 32 MiB, and the next stage can reuse only some of them.
+_RETAINED_BYTES = 24
+_MOST_RETAINED = 2**28
+# The figures below are measured peaks, which vary a little with the pattern of cells.
+_HEADROOM = 1.1
+
+# Bytes a rating. A layout is a column and a value, by user and by item.
+_LAYOUT_BYTES = 16
+_VARIATIONAL_BYTES = _LAYOUT_BYTES + 12
+_PENALIZED_BYTES = _LAYOUT_BYTES + 28
+_INNER_SOLVER_BYTES = 72
+
+# Arrays as wide as a belief, for each user and item. A search has three trials alive at once.
+_SEARCH_COPIES = 16
+_VARIATIONAL_COPIES = 9
+_PENALIZED_COPIES = 6
+_PATTERN_BYTES = 20 * PATTERN_VECTORS
+
+
+def peak_of_fit(settings: Settings, ratings: Ratings) -> int:
+    """Return an upper estimate of the bytes that a fit needs, those of its ratings included."""
+    if name_of(settings) == "rmfnl":
+        settings = settings.filled(campaigns="discount", relevance=True)
+    held = _stored_bytes(ratings) + _ID_BYTES * _ids(ratings)
+    retained = min(_RETAINED_BYTES * len(ratings), _MOST_RETAINED)
+    spam = 0 if settings.campaigns in (None, "off") else campaigns.memory_needed(ratings)
+    # The ratings that are not discounted are a copy, and the others get a mark and a weight.
+    kept = _stored_bytes(ratings) + 5 * len(ratings) if settings.campaigns == "discount" else 0
+    lists = relevance.memory_needed(ratings, settings) if settings.relevance else 0
+    trial = _tried_share(ratings) * _stored_bytes(ratings) + _predictor_bytes(settings, ratings)
+    # About a quarter of what relevance needs ends in the model, and so stays through the last stage.
+    later = max(_search(settings, ratings), trial + lists, _solve(settings, ratings) + lists / 4)
+    return int(held + max(spam, kept + _HEADROOM * later + retained))
+
+
+def _ids(ratings: Ratings) -> int:
+    return len(ratings.users) + len(ratings.items)
+
+
+def _stored_bytes(ratings: Ratings) -> int:
+    columns = ratings.item_numbers, ratings.values, ratings.times, ratings.weights
+    return sum(column.nbytes for column in columns if column is not None)
+
+
+def _tried_share(ratings: Ratings) -> float:
+    """The share of the users whose ratings a search tries."""
+    return min(max(TRIED_WHOLE / max(len(ratings), 1), 0.2), 1.0)
+
+
+def _highest_chosen_rank(settings: Settings, ratings: Ratings) -> int:
+    """A search doubles the rank only while the average row has more ratings than there are factors."""
+    if settings.rank is not None:
+        return settings.rank
+    return min(max(2 * len(ratings) // _ids(ratings), USUAL_RANK), HIGHEST_RANK)
+
+
+def _belief_bytes(copies: int, settings: Settings, ratings: Ratings) -> int:
+    return 4 * copies * belief_width(_highest_chosen_rank(settings, ratings)) + _PATTERN_BYTES
+
+
+def _predictor_bytes(settings: Settings, ratings: Ratings) -> int:
+    return 4 * _ids(ratings) * belief_width(_highest_chosen_rank(settings, ratings))
+
+
+def _search(settings: Settings, ratings: Ratings) -> float:
+    if name_of(settings) != "rmfnl" or default.fixes_penalties(settings):
+        return 0
+    share = _tried_share(ratings)
+    splits = min(1 + 10 * ENOUGH_HELD_OUT // max(len(ratings), 1), MOST_SPLITS)
+    cells = share * (2 * _stored_bytes(ratings) + 2 * _VARIATIONAL_BYTES * len(ratings))
+    tried = (share * len(ratings.users) + len(ratings.items)) * _belief_bytes(
+        _SEARCH_COPIES, settings, ratings
+    )
+    # A trial's predictions are for all the users, and the penalised objective's cells wait beside it.
+    exported = 2 * _predictor_bytes(settings, ratings) if share < 1 else 0
+    waiting = _LAYOUT_BYTES * len(ratings) if default.penalizing_setting(settings) else 0
+    return splits * (cells + tried) + exported + waiting
+
+
+def _solve(settings: Settings, ratings: Ratings) -> int:
+    if name_of(settings) == "rmfnl" and not default.penalizing_setting(settings):
+        weights = 0 if ratings.weights is None else 4 * ratings.weights.nbytes
+        beliefs = _ids(ratings) * _belief_bytes(_VARIATIONAL_COPIES, settings, ratings)
+        return _VARIATIONAL_BYTES * len(ratings) + weights + beliefs
+    rank = min(_highest_chosen_rank(settings, ratings), len(ratings.users), len(ratings.items))
+    factors = _ids(ratings) * 4 * _PENALIZED_COPIES * (rank + LANES)
+    return _PENALIZED_BYTES * len(ratings) + factors + _beyond_alternation(settings, ratings)
+
+
+def _beyond_alternation(settings: Settings, ratings: Ratings) -> int:
+    """What the published methods and the inner solvers add to a smoothed, penalised fit."""
+    shorter, longer = sorted((len(ratings.users), len(ratings.items)))
+    if settings.method == "schatten":
+        # The completed matrix, a few sets of factors, and square matrices for K and its eigenvectors.
+        return longer * (8 * shorter + 16 * min(shorter, settings.rank or MAX_RANK)) + 120 * shorter**2
+    rank = settings.rank or factorization.RANK
+    dense = 32 * projection.unknowns(shorter, rank) ** 2 + 32 * rank * len(ratings)
+    plain = (
+        name_of(settings) == "rmfnl"
+        and settings.inner_solver in (None, "coordinate")
+        and settings.smoothing != 0
+    )
+    return (dense if settings.init == "projection" else 0) + (
+        0 if plain else _INNER_SOLVER_BYTES * len(ratings)
+    )
