@@ -13,7 +13,7 @@ EXPERIMENTS = {**rmfnl.EXPERIMENTS, **relaxed.EXPERIMENTS, **schatten.EXPERIMENT
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.reproduction", description=__doc__)
-    parser.add_argument("data", type=Path, help="the data directory that docs/reproduction.md describes")
+    parser.add_argument("data", type=Path, help="the data directory that docs/benchmarks.md describes")
     parser.add_argument("experiments", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}; all by default")
     parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()

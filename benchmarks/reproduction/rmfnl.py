@@ -97,13 +97,9 @@ def lovehate(data: Path, seed: int) -> Figures:
         mean, deviation = case.train[:, 2].mean(), case.train[:, 2].std()
         standardised = (case.train - [0, 0, mean]) / [1, 1, deviation]
         paper = trial(standardised, method="rmfnl-paper", inner_solver="coordinate", rank=2, seed=seed)
-        predictions = {
-            "lsp, rank 2": mean + deviation * paper.predictions(case.test),
-            "rmfnl, no settings": trial(case.train, seed=seed).predictions(case.test),
-        }
-        for row, found in predictions.items():
-            yield row, f"{name}, stars", case.rmse(found)
-            yield row, f"{name}, deviations", case.rmse(found) / deviation
+        error = case.rmse(mean + deviation * paper.predictions(case.test))
+        yield "lsp, rank 2", f"{name}, stars", error
+        yield "lsp, rank 2", f"{name}, deviations", error / deviation
 
 
 def dinosaur(data: Path, seed: int) -> Figures:

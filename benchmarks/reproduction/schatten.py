@@ -39,7 +39,7 @@ def jester(data: Path, seed: int) -> Figures:
             yield f"p = {p}", "All users, noisy", fitted.mae(test) / 20
             yield f"p = {p}", "Seconds", fitted.seconds
     if seed == 0:
-        fitted = trial(train)
+        fitted = trial(train, relevance=False)
         yield "rmfnl, no settings", "All users, noisy", fitted.mae(test) / 20
         yield "rmfnl, no settings", "Seconds", fitted.seconds
 
