@@ -11,6 +11,8 @@ from worker.plans import StoredChanges
 from worker.records import Deletion, Kept, Record
 from worker.storage import formats
 
+_QUOTED_LENGTH = 49  # A message cuts a longer id short.
+
 
 def erase_users(jobs: Jobs, users: Collection[str], *, dry_run: bool = False) -> Deletion:
     """Delete every ended job that holds one of the users and has no name. This reads all that is stored."""
@@ -45,7 +47,7 @@ def _holds(jobs: Jobs, record: Record, users: Collection[str]) -> bool:
     job = record.job
     sentences = " ".join([*job.warnings, job.error or ""])
     # Messages quote their ids, and an unquoted 17 is far more often a count than the user 17.
-    if any(repr(user) in sentences for user in users):
+    if any(repr(user)[:_QUOTED_LENGTH] in sentences for user in users):
         return True
     return any(user in ids for ids in _stored_users(jobs, record) for user in users)
 
