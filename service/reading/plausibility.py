@@ -23,7 +23,7 @@ FEWEST_TO_JUDGE = 20
 DAMAGED_IDS = {
     r"-?[0-9]+\.0|[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+": "looks like a number that a spreadsheet or a data frame "
     "has rewritten; ids are text, so export the column as text or as integers",
-    "NA|NaN|nan|NULL|null|None|\\\\N": "was kept as an id, but may stand for a missing one",
+    "-|NA|#?N/A|n/a|NaN|nan|NULL|null|None|\\\\N": "was kept as an id, but may stand for a missing one",
 }
 TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", "\u200b\ufeff")
 CHECK_COLUMNS = "check user_column, item_column and rating_column"
@@ -140,7 +140,12 @@ def _review_ids(role: str, ids: Sequence[str]) -> Iterator[str]:
     for pattern, problem in DAMAGED_IDS.items():
         if match := re.search(f"\n({pattern})\n", f"\n{lines}\n"):
             yield f"The {role} {shown(match[1])} {problem}."
-    if not lines.isascii() or " " in lines:
+    if (
+        not lines.isascii()
+        or " " in lines
+        or ".\n" in lines + "\n"
+        or lines.lower() != lines != lines.upper()
+    ):
         yield from _review_spelling(role, ids)
 
 
@@ -149,7 +154,7 @@ def _review_spelling(role: str, ids: Sequence[str]) -> Iterator[str]:
     seen: dict[str, str] = {}
     for text in ids:
         plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY)
-        twin = seen.setdefault(" ".join(plain.split()), text)
+        twin = seen.setdefault(" ".join(plain.split()).casefold().removesuffix("."), text)
         if twin != text:
             yield f"The {role}s {shown(twin)} and {shown(text)} look alike, but count as two."
             return

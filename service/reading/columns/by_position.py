@@ -102,7 +102,7 @@ def _no_column(role: str, choice: Choice) -> InputError:
         return choice.one_person()
     return InputError(
         f"{sample.where} has no column known as the {role} among {choice.all_columns()}; "
-        f"name it in {role}_column."
+        f"name it in {role}_column{', or set layout if this is a matrix' * (sample.width > 4)}."
     )
 
 

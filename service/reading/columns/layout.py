@@ -29,7 +29,6 @@ class Matrix(NamedTuple):
     values: list[int]
     ids: list[str]
     first_id: int
-    has_totals: bool
 
 
 def is_matrix(sample: Sample, intake: Intake) -> bool:
@@ -51,11 +50,19 @@ def orientation(row_ids: Sequence[str], column_ids: Sequence[str]) -> str | None
 
 
 def find_matrix(sample: Sample, intake: Intake) -> Matrix:
+    named = [
+        at for at in sample.positions if f"{_corner_role(sample.name(at))}_rows" == intake.options.layout
+    ]
+    if len(named) == 1 and not _corner_role(sample.name(sample.labels)) and not sample[named[0]].has_blanks:
+        sample.labels = named[0]
     values = [
         at
         for at in sample.positions
         if at != sample.labels and (sample.name(at) or sample[at].values or not sample.names)
     ]
+    for at in _notes(sample, values):
+        values.remove(at)
+        intake.warnings.append(f"{sample.where}: {sample.shown(at)} holds words, and was left out.")
     rows = (intake.options.layout or "").removesuffix("_rows") or _guess_rows(sample, values, intake)
     labels: int | None = sample.labels
     if _counts_ratings(sample, values):
@@ -64,8 +71,7 @@ def find_matrix(sample: Sample, intake: Intake) -> Matrix:
     elif not _has_labels(sample, values):
         labels = None
         values = sorted([sample.labels, *values])
-    has_totals = bool(sample.names and values and names.TOTAL.fullmatch(names.plain(sample.name(values[-1]))))
-    if has_totals:
+    if values and names.TOTAL.fullmatch(names.plain(sample.name(values[-1]))):
         intake.warnings.append(
             f"{sample.where}: the column {sample.shown(values.pop())} was left out as a total."
         )
@@ -75,7 +81,7 @@ def find_matrix(sample: Sample, intake: Intake) -> Matrix:
     intake.reading |= {"layout": f"{rows}_rows", "label_column": None if labels is None else labels + 1}
     if labels is None or not sample.names:
         intake.reading["first_id"] = sample.first_id
-    return Matrix(rows, labels, values, ids, sample.first_id, has_totals)
+    return Matrix(rows, labels, values, ids, sample.first_id)
 
 
 def is_label_row(cells: Sequence[str], below: Sample) -> bool:
@@ -97,7 +103,7 @@ def is_label_row(cells: Sequence[str], below: Sample) -> bool:
     columns = [below[at] for at in below.positions[1:JUDGED_COLUMNS]]
     is_rising = len(labels) >= EVIDENCE and bool((np.diff(row.numbers) > 0).all())
     is_counting = len(labels) > 2 and (row.is_consecutive or Profile(cells[below.margin :]).is_consecutive)
-    return is_rising or is_counting or np.median(row.numbers) > 2 * _largest(columns)
+    return is_rising or is_counting or float(np.median(row.numbers)) > 2 * _largest(columns)
 
 
 def _corner_role(corner: str) -> str | None:
@@ -119,6 +125,9 @@ def _has_matrix_values(sample: Sample) -> bool:
     """Whether all the columns after the first are numbers on one scale, and the first two are no ids."""
     positions = [at for at in sample.positions[:JUDGED_COLUMNS] if at != sample.labels]
     positions = [at for at in positions if not names.TOTAL.fullmatch(names.plain(sample.name(at)))]
+    if not sample[sample.labels].repeats:
+        notes = _notes(sample, positions)
+        positions = [at for at in positions if at not in notes]
     if len(positions) < 2 or any(sample[at].is_text for at in positions):
         return False
     lead, columns = sample[sample.labels], [sample[at] for at in positions]
@@ -130,6 +139,14 @@ def _has_matrix_values(sample: Sample) -> bool:
     if len(columns) >= WIDEST_PLAUSIBLE:
         return not lead.repeats or _largest([lead]) <= max(3 * _largest(columns), sample.width)
     return _is_narrow_matrix(lead, columns, sample)
+
+
+def _notes(sample: Sample, positions: list[int]) -> list[int]:
+    """The few columns of words, such as titles or remarks, that may stand at a matrix's sides."""
+    if not sample.names or len(positions) < 5:
+        return []
+    sides = [*positions[:2], *positions[-2:]] if len(positions) > WIDEST_PLAUSIBLE + 2 else positions[-1:]
+    return [at for at in sides if sample[at].is_text and sample[at].filled > 2]
 
 
 def _is_narrow_matrix(lead: Profile, columns: list[Profile], sample: Sample) -> bool:
@@ -149,7 +166,14 @@ def _is_narrow_matrix(lead: Profile, columns: list[Profile], sample: Sample) -> 
     could_be_ids = (
         ids[0].repeated_pairs(ids[1]) <= FEW_PAIRS and not ids[1].has_fractions and not ids[1].has_blanks
     )
+    if could_be_ids and lead.repeats and _is_sorted(lead, columns[0]):
+        return False
     return rows <= EVIDENCE or not (could_be_ids or len(columns[0].values) == 1)
+
+
+def _is_sorted(first: Profile, second: Profile) -> bool:
+    pairs = list(zip(_numbers(first.cells), _numbers(second.cells), strict=False))
+    return pairs == sorted(pairs)
 
 
 def _largest(columns: Sequence[Profile]) -> float:

@@ -68,7 +68,7 @@ ATTRIBUTE = re.compile(
     ".*(name|title|url|uri|year|genres?|category|tags?|directors?|authors?|brand|country|city|device|const)"
 )
 EVENT = re.compile("(event|action|behaviou?r|interaction|activity)(type|name)?|type")
-TOTAL = re.compile("(grand)?total|all|(row|column)?(sum|mean|average)")
+TOTAL = re.compile("(grand)?totals?|all|(row|column)?(sum|mean|average)")
 # Ids such as u17, user_3 or ann@example.org, and i5, movie 12, an ASIN, an ISBN or IMDb's tt0111161.
 ID_SHAPES = {
     "user": re.compile(rf"(?i:(u|ur|user|{_PEOPLE}|{_MORE_PEOPLE})[ _-]?\d+)|.+@.+\.\w+|A[0-9A-Z]{{11,}}"),

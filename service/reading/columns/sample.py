@@ -52,7 +52,7 @@ class Profile:
     def numbers(self) -> NDArray[np.float64]:
         """The distinct numbers."""
         found = [float(value.replace(",", ".")) for value in self.values if is_number(value)]
-        return np.clip(np.array(found), -1e100, 1e100)
+        return np.asarray(np.clip(found, -1e100, 1e100), np.float64)
 
     @cached_property
     def is_numeric(self) -> bool:

@@ -16,7 +16,7 @@ from service.reading.columns.layout import Matrix, find_matrix, is_matrix
 from service.reading.columns.sample import Sample
 from service.reading.intake import Intake
 from service.reading.places import Place, among, shown
-from service.reading.values.cells import Cells, Texts, is_text, joined, picked
+from service.reading.values.cells import Cells, is_text, joined, picked
 from service.reading.values.ids import as_ids, read_ids
 from service.reading.values.numbers import NumberParser
 from service.reading.values.times import TimeColumn
@@ -35,6 +35,8 @@ class Taker(Protocol):
 
 
 def open_table(sample: Sample, intake: Intake) -> Taker:
+    if not sample.width:
+        raise InputError(f"{sample.where} is empty, where a user and an item are expected.")
     if intake.kind == "items":
         return ItemTaker(sample, intake)
     key = tuple(sample.names) if sample.names else sample.width
@@ -42,9 +44,7 @@ def open_table(sample: Sample, intake: Intake) -> Taker:
         choose = find_matrix if is_matrix(sample, intake) else choose_columns
         intake.choices[key] = choose(sample, intake)
     # A part with no rows says too little to choose for the others.
-    chosen = (
-        intake.choices[key] if sample.width and sample[sample.width - 1].cells else intake.choices.pop(key)
-    )
+    chosen = intake.choices[key] if sample[sample.width - 1].cells else intake.choices.pop(key)
     return MatrixTaker(chosen, intake) if isinstance(chosen, Matrix) else LongTaker(chosen, sample, intake)
 
 
@@ -132,8 +132,11 @@ class MatrixTaker:
 
         cells, values = self._filled(columns, place_of)
         rated = ~np.isnan(values)
-        if matrix.has_totals:
-            rated &= ~self._is_total(row_ids)[cells % len(row_ids)]
+        if names.TOTAL.fullmatch(names.plain(last := row_ids[-1].as_py() or "")):
+            rated &= cells % len(row_ids) < len(row_ids) - 1
+            self._intake.warnings.append(
+                f"{place(len(row_ids) - 1)}: the row {shown(last)} was left out as a total."
+            )
         cells, values = cells[rated], values[rated]
         ids = row_ids.take(cells % len(row_ids)), self._column_ids.take(cells // len(row_ids))
         users, items = ids if matrix.rows == "user" else ids[::-1]
@@ -155,8 +158,3 @@ class MatrixTaker:
             places = (among(place, range(at * height, (at + 1) * height)) for at in range(len(columns)))
             values = np.concatenate(list(map(self._parser.parse, columns, places)))
         return np.arange(len(values)), values
-
-    def _is_total(self, row_ids: Texts) -> NDArray[np.bool_]:
-        return np.array(
-            [bool(text and names.TOTAL.fullmatch(names.plain(text))) for text in row_ids.to_pylist()]
-        )

@@ -42,7 +42,7 @@ class Numbering:
         if self._rows < COMPILED_FROM and self._table is None and not is_large:
             encoded, known = joined(ids).dictionary_encode(), self._known
             numbers = [known.setdefault(text, len(known)) for text in encoded.dictionary.to_pylist()]
-            return np.array(numbers, np.int32).take(encoded.indices.to_numpy())
+            return np.array(numbers, np.int32).take(np.asarray(encoded.indices))
         if self._table is None:
             self._table = CompiledNumbering()
             self._table.numbers(pa.array(list(self._known), pa.string()))

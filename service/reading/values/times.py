@@ -140,7 +140,7 @@ class TimeColumn:
                 f"{place(row)}: the date {shown(texts[row].as_py())} has its day and month in another order "
                 "than others; write them all alike."
             )
-        return seconds
+        return np.asarray(seconds)
 
     def _look_for_order(self, month_first: Seconds, day_first: Seconds, texts: Texts, place: Place) -> None:
         if (telling := np.isnan(month_first) != np.isnan(day_first)).any():
@@ -162,7 +162,7 @@ class TimeColumn:
             .fill_null(texts)
             .dictionary_encode()
         )
-        dates = [parse_date(*text.split("\n", 1), order=self._order) for text in days.dictionary.to_pylist()]
+        dates = [parse_date(*text.partition("\n")[::2], self._order) for text in days.dictionary.to_pylist()]
         month_first, day_first, half = np.array([date or _NO_DATE for date in dates])[
             days.indices.to_numpy()
         ].T

@@ -218,6 +218,7 @@ def test_header_and_delimiter_can_be_stated():
         (PLAIN + "a,1.23E+17,1\n", "'1.23E+17'"),
         (PLAIN + "Ann Lee,x,1\nAnn\xa0Lee,x,1\n", "look alike"),
         (PLAIN + "a,It's,1\nb,It’s,1\n", "look alike"),
+        (PLAIN + "Ann,x,1\nANN.,x,1\n", "look alike"),
         (PLAIN + "a,x,\n" * 99, "Most rows"),
         (PLAIN + "NULL,x,1\n", "missing"),
         (PLAIN + 'a,"x,1\nb,y",2\n', "line break"),

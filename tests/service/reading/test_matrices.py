@@ -79,7 +79,25 @@ def test_a_first_column_that_counts_the_ratings_is_left_out():
 def test_totals_are_left_out():
     frame = PIVOT.assign(All=9.0)
     frame.loc["All"] = 9.0
-    assert cells(read(frame.to_csv())) == expected()
+    for text in (frame.to_csv(), frame.drop(columns="All").to_csv()):
+        assert cells(read(text)) == expected()
+        assert "the row 'All' was left out" in read(text).warnings[-1]
+
+
+def test_words_beside_a_matrix_are_left_out():
+    upload = read(PIVOT.assign(remark="checked").to_csv())
+    assert (cells(upload), "'remark'" in upload.warnings[0]) == (expected(), True)
+
+
+def test_the_labels_may_stand_last():
+    text = PIVOT.assign(user=PIVOT.index).to_csv(index=False)
+    assert "layout" in refusal(text)
+    assert cells(read(text, layout="user_rows")) == expected()
+
+
+def test_a_few_rows_of_small_numbers_are_ratings_only_if_their_ids_are_in_order():
+    assert "layout" in refusal("4,2,0,1\n3,0,0,2\n1,2,0,5\n1,0,3,4\n")
+    assert len(read("1,2,4,1\n1,3,5,2\n2,1,3,5\n2,2,3,4\n").ratings) == 4
 
 
 def test_a_sheet_can_be_wider_than_256_columns():
