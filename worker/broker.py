@@ -53,13 +53,13 @@ class _LeavesReplicas(AbstractConnection):
 
     def read_response(self, *arguments: Any, **options: Any) -> Any:
         try:
-            return super().read_response(*arguments, **options)  # type: ignore[safe-super]
+            return super().read_response(*arguments, **options)
         except exceptions.ResponseError as error:
             # Before Redis 7, a script's errors lose their class.
             is_read_only = isinstance(error, exceptions.ReadOnlyError) or "-READONLY" in str(error)
             if not (is_read_only or isinstance(error, exceptions.MasterDownError)):
                 raise
-            self.disconnect()
+            self.disconnect()  # type: ignore[no-untyped-call]
             raise exceptions.ConnectionError(str(error)) from error
 
 

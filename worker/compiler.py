@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _BACKGROUND_NICENESS = 10
 
 
-class _Announcer(event.Listener):
+class _Announcer(event.Listener):  # type: ignore[misc]
     def __init__(self, waiters: str) -> None:
         self.has_compiled = False
         self._waiters = waiters
