@@ -54,7 +54,8 @@ class Table:
     def add_columns(self, columns: Sequence[Texts], place: Place) -> None:
         """Take the `wanted` columns of some rows."""
         start, self._taken = self._taken, self._taken + len(columns[0])
-        self._taker.add(columns, place, range(start, self._taken))
+        if self._taken > start:
+            self._taker.add(columns, place, range(start, self._taken))
 
     def add_rows(self, rows: Iterable[Row]) -> None:
         rows = (self._fitted(row) for row in rows if row.line >= self.first_line)

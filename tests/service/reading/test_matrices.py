@@ -109,6 +109,10 @@ def test_a_sheet_can_be_wider_than_256_columns():
     }
 
 
+def test_a_matrix_with_only_labels_has_no_ratings():
+    assert "no ratings" in refusal("user,a,b\n", layout="user_rows", header=True)
+
+
 def test_a_bad_cell_is_named():
     assert refusal("user,a,b\nann,1,\nbob,,good\n", layout="user_rows").startswith("Line 3, column 'b'")
 
