@@ -57,6 +57,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--sets", nargs="*", default=[*CASES, "planted"], choices=[*CASES, "planted"])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--share", type=float, default=1, help="train on this share of the training part")
     parser.add_argument("--no-peers", action="store_true")
     arguments = parser.parse_args()
     print("| data | damage | rmfnl | constant | LIBMF L2 | LIBMF L1 | cmfrec | rmfnl / best |")
@@ -64,6 +65,8 @@ def main() -> None:
         table = read(arguments.data, name)
         for damage in CASES[name]:
             case = split(table, damage, arguments.seed)
+            kept = int(arguments.share * len(case.train))
+            case = case._replace(train=case.train[:kept], damaged=case.damaged[:kept])
             errors = [own_error(case), constant_error(case)]
             spread = case.train[:, 2].std()
             if not arguments.no_peers:
