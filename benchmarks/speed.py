@@ -1,4 +1,4 @@
-"""Speed of the rating fit on clean MovieLens-1M: against the peers, and of the search, warm starts and threads.
+"""Speed of the rating fit on clean MovieLens-1M: against peers, and of the search, warm starts and threads.
 
 Contenders take turns within each round, so that the machine's noise falls on all alike.
 """
