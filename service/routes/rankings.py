@@ -42,7 +42,7 @@ from service.web.concurrency import compute
 from solver import InputError, Model
 from solver.model import outliers, people, ranking
 from solver.model.bulk import all_lists
-from solver.model.catalogue import catalogue_of
+from solver.model.inventory import inventory_of
 from worker.errors import Conflict
 
 router = APIRouter()
@@ -193,7 +193,7 @@ async def get_ratings(
 @model_route(router, "GET", "/tags", **described(Tags))
 async def get_tags(request: Request) -> Response:
     """The tags in the model's item table, by which lists can be filtered."""
-    tagged = catalogue_of(await model_of(request)).tagged
+    tagged = inventory_of(await model_of(request)).tagged
     return await compute(lambda: answer(Tags([Tag(tag, len(items)) for tag, items in tagged.items()])))
 
 

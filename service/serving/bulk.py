@@ -9,7 +9,7 @@ from msgspec.json import Encoder
 from service.serving import exports
 from solver import Model
 from solver.model.bulk import Lists
-from solver.model.catalogue import catalogue_of
+from solver.model.inventory import inventory_of
 
 
 class _Row(Struct, gc=False):
@@ -34,7 +34,7 @@ def as_csv(model: Model, blocks: Iterable[Lists], spreadsheet: bool) -> Iterator
 
 def _columns(model: Model, block: Lists) -> list[list[Any]]:
     """The fields of `_Row`, each for the whole block. Without an item table there are no titles."""
-    catalogue, user_ids = catalogue_of(model), model.users[:]
+    inventory, user_ids = inventory_of(model), model.users[:]
     users, ranks, items, scores, predictions = (column.tolist() for column in block)
-    columns = [[user_ids[n] for n in users], ranks, [catalogue.ids[n] for n in items], scores, predictions]
-    return [*columns, [catalogue.titles[n] for n in items]] if model.ratings.item_table else columns
+    columns = [[user_ids[n] for n in users], ranks, [inventory.ids[n] for n in items], scores, predictions]
+    return [*columns, [inventory.titles[n] for n in items]] if model.ratings.item_table else columns

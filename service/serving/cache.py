@@ -15,7 +15,7 @@ from anyio import CapacityLimiter, to_thread
 
 from service.web.concurrency import SharedTasks
 from solver import Holdout, Model, RmfnlError
-from solver.model.catalogue import catalogue_of
+from solver.model.inventory import inventory_of
 from worker.errors import DamagedFile, NotFound
 from worker.jobs import Jobs
 from worker.records import Deletion, Job, Name
@@ -51,7 +51,7 @@ def _load_model(jobs: Jobs, job_id: str) -> Entry:
     model = jobs.load_model(job_id)
     # The first queries build look-up tables and a copy of the item factors, too slowly for the event loop.
     model.predict(model.users[0], model.items[0])
-    catalogue_of(model)
+    inventory_of(model)
     return Entry(model, _OVERHEAD_BYTES + model.nbytes + model.item_factors.nbytes)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from solver.data.ids import Id
 from solver.kernels.arrays import Doubles, Numbers, Offsets
-from solver.model.catalogue import catalogue_of
+from solver.model.inventory import inventory_of
 from solver.model.model import Model
 from solver.model.ranking import By, questions_for, search
 from solver.model.selection import checked_length
@@ -40,10 +40,10 @@ def all_lists(
     include_seen: bool = False,
 ) -> Iterator[Lists]:
     """Yield what `recommend` gives each user, in the order of `model.users`. Errors are raised at once."""
-    catalogue = catalogue_of(model)
+    inventory = inventory_of(model)
     n = checked_length(n, len(model.items))
-    questions = questions_for(catalogue, by)
-    barred = catalogue.eligibility.barred(include, exclude, tags, hidden, min_ratings)
+    questions = questions_for(inventory, by)
+    barred = inventory.eligibility.barred(include, exclude, tags, hidden, min_ratings)
     users = len(model.users) if len(np.unique(barred)) < len(model.items) else 0
     step = max(ROWS_PER_BLOCK // n, 1)
     return (

@@ -7,7 +7,7 @@ import numpy as np
 
 from solver.data.ids import Id
 from solver.kernels.arrays import Doubles
-from solver.model.catalogue import catalogue_of
+from solver.model.inventory import inventory_of
 from solver.model.model import Model
 from solver.model.ranking import By, number_of, questions_for
 from solver.model.selection import checked_length, highest
@@ -39,7 +39,7 @@ def similar_users(model: Model, user: Id, *, n: int = 10, by: By = "rating") -> 
     By relevance, only users who share an item with this one are listed.
     """
     n = checked_length(n, len(model.users))
-    questions = questions_for(catalogue_of(model), by)
+    questions = questions_for(inventory_of(model), by)
     row = number_of(model.users, user, "user")
     cosines = questions.user_cosines(row) if questions else _factor_cosines(model, row)
     cosines[row] = -np.inf
@@ -50,7 +50,7 @@ def similar_users(model: Model, user: Id, *, n: int = 10, by: By = "rating") -> 
 def audience(model: Model, item: Id, *, n: int = 10, by: By = "relevance") -> list[Person]:
     """Return the n users in whose lists the item scores highest, among those who have not rated it."""
     n = checked_length(n, len(model.users))
-    questions = questions_for(catalogue_of(model), by)
+    questions = questions_for(inventory_of(model), by)
     number = number_of(model.items, item, "item")
     scores = model.predictor.predict(np.arange(len(model.users)), np.full(len(model.users), number))
     if questions:
@@ -63,10 +63,10 @@ def history(
     model: Model, user: Id, *, n: int | None = None, hidden: frozenset[str] = frozenset()
 ) -> list[Rated]:
     """Return a user's ratings, or the first n: the latest first, and of those at one time the highest."""
-    ratings, catalogue = model.ratings, catalogue_of(model)
+    ratings, inventory = model.ratings, inventory_of(model)
     row = number_of(model.users, user, "user")
     cells = np.arange(ratings.starts[row], ratings.starts[row + 1])
-    cells = cells[~np.isin(ratings.item_numbers[cells], catalogue.eligibility.hidden(hidden))]
+    cells = cells[~np.isin(ratings.item_numbers[cells], inventory.eligibility.hidden(hidden))]
     times = np.full(len(cells), np.nan) if ratings.times is None else ratings.times[cells]
     order = np.lexsort((-ratings.values[cells], -times))[
         : None if n is None else checked_length(n, len(cells))
@@ -74,7 +74,7 @@ def history(
     cells = cells[order]
     columns = ratings.item_numbers[cells], ratings.values[cells], times[order], model.weights[cells]
     return [
-        Rated(model.items[item], catalogue.titles[item], rating, None if isnan(time) else time, weight)
+        Rated(model.items[item], inventory.titles[item], rating, None if isnan(time) else time, weight)
         for item, rating, time, weight in zip(*(column.tolist() for column in columns), strict=True)
     ]
 

@@ -9,9 +9,9 @@ import numpy as np
 from solver.data.ids import Id, Ids
 from solver.errors import InputError
 from solver.kernels.arrays import Numbers, frozen
-from solver.model.catalogue import Catalogue, catalogue_of
 from solver.model.eligibility import NO_ITEMS
 from solver.model.foldin import Taste, fold_in, trained_taste, updated_ratings
+from solver.model.inventory import Inventory, inventory_of
 from solver.model.model import Model
 from solver.model.selection import checked_length, highest
 from solver.relevance.questions import Questions
@@ -88,21 +88,21 @@ def recommend(
     Items in them or in `include` that the model does not know are listed in `unknown_items`.
     """
     n = checked_length(n, len(model.items))
-    catalogue = catalogue_of(model)
-    questions = questions_for(catalogue, by)
+    inventory = inventory_of(model)
+    questions = questions_for(inventory, by)
     if explain and questions is None:
         raise InputError("Only a list by relevance has reasons; add by=relevance, or leave out explain.")
     row = -1 if user is None else model.users.number(user)
     unknown: list[str] = []
     given = _numbered(model.items, ratings, unknown) if ratings is not None else {}
-    barred = catalogue.eligibility.barred(include, exclude, tags, hidden, min_ratings, unknown)
+    barred = inventory.eligibility.barred(include, exclude, tags, hidden, min_ratings, unknown)
     if questions and row >= 0 and not given:
         found = questions.for_members(row, row + 1, n, barred, include_seen)[0].tolist()
     else:
         found = search(model, questions, row, given, n, barred, include_seen)
-    items = _recommendations(model, catalogue, found)
+    items = _recommendations(model, inventory, found)
     if explain and questions:
-        _explain(model, questions, row, given, items, catalogue.eligibility.hidden(hidden))
+        _explain(model, questions, row, given, items, inventory.eligibility.hidden(hidden))
     personalized = bool(given) or (row >= 0 and bool(model.ratings.user_counts[row]))
     return Recommendations(items, row >= 0, personalized, list(dict.fromkeys(unknown)))
 
@@ -124,32 +124,32 @@ def similar(
     By relevance, only items that share a user with this one are listed.
     """
     n = checked_length(n, len(model.items))
-    catalogue = catalogue_of(model)
-    questions = questions_for(catalogue, by)
+    inventory = inventory_of(model)
+    questions = questions_for(inventory, by)
     number = number_of(model.items, item, "item")
-    barred = catalogue.eligibility.barred(include, exclude, tags, hidden, min_ratings)
+    barred = inventory.eligibility.barred(include, exclude, tags, hidden, min_ratings)
     barred = frozen(np.append(barred, number), np.int32)
     if questions:
         cosines = questions.item_cosines(number)
         cosines[barred] = 0
         found = highest(cosines, n, above=0)
     else:
-        found = catalogue.nearest(number, n, barred)
+        found = inventory.nearest(number, n, barred)
     return [
-        Neighbour(model.items[other], min(max(cosine, -1.0), 1.0), catalogue.titles[other])
+        Neighbour(model.items[other], min(max(cosine, -1.0), 1.0), inventory.titles[other])
         for other, cosine in found
     ]
 
 
-def questions_for(catalogue: Catalogue, by: By) -> Questions | None:
+def questions_for(inventory: Inventory, by: By) -> Questions | None:
     """Return what answers by relevance, or None for by rating."""
     if by == "rating":
         return None
     if by != "relevance":
         raise InputError(f"by must be rating or relevance, not {by!r}.")
-    if catalogue.questions is None:
+    if inventory.questions is None:
         raise NoRelevance(NO_RELEVANCE)
-    return catalogue.questions
+    return inventory.questions
 
 
 def number_of(ids: Ids, id: Id, side: str) -> int:
@@ -178,7 +178,7 @@ def search(
         return found
     base = model.offset + bias
     return [
-        (item, base + score, base + score) for item, score in catalogue_of(model).best(factors, n, barred)
+        (item, base + score, base + score) for item, score in inventory_of(model).best(factors, n, barred)
     ]
 
 
@@ -208,11 +208,11 @@ def _taste_and_seen(model: Model, row: int, given: dict[int, float]) -> tuple[Ta
 
 def _general_taste(model: Model) -> Taste:
     """Rank by item bias, as `predict` does for a stranger, or where there are none as the average user."""
-    return Taste(0.0, np.zeros(model.rank) if model.objective.biases else catalogue_of(model).average_user)
+    return Taste(0.0, np.zeros(model.rank) if model.objective.biases else inventory_of(model).average_user)
 
 
-def _recommendations(model: Model, catalogue: Catalogue, found: list[Row]) -> list[Recommendation]:
-    ids, titles = catalogue.ids, catalogue.titles
+def _recommendations(model: Model, inventory: Inventory, found: list[Row]) -> list[Recommendation]:
+    ids, titles = inventory.ids, inventory.titles
     low, high = model.clip or (-np.inf, np.inf)
     return [
         Recommendation(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from solver.data.ratings import Ratings, count_numbers
+from solver.data.ratings import Ratings
+from solver.data.sorting import count_numbers
 from solver.kernels.arrays import Array, Doubles, Numbers, Offsets, frozen
 from solver.objective.predictor import Predictor
 from solver.relevance.histories import LONGEST, influence

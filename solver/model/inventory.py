@@ -24,7 +24,7 @@ _FACTOR_BLOCK = 8
 Found = list[tuple[int, float]]
 
 
-class Catalogue:
+class Inventory:
     """What is prepared once for a model's lists. `questions` is None if it has no relevance model.
 
     Searches return (item number, score), best first. Of equals, the more rated wins, then the earlier.
@@ -76,12 +76,12 @@ class Catalogue:
         return inverses
 
 
-_catalogues: WeakKeyDictionary[Model, Catalogue] = WeakKeyDictionary()
+_inventories: WeakKeyDictionary[Model, Inventory] = WeakKeyDictionary()
 
 
-def catalogue_of(model: Model) -> Catalogue:
-    """Return the model's catalogue, which is built on first use and lives as long as the model."""
-    return _catalogues.get(model) or _catalogues.setdefault(model, Catalogue(model))
+def inventory_of(model: Model) -> Inventory:
+    """Return the model's inventory, which is built on first use and lives as long as the model."""
+    return _inventories.get(model) or _inventories.setdefault(model, Inventory(model))
 
 
 @kernel
