@@ -104,13 +104,14 @@ def _options(request: Request, query: ListParameters | RecommendQuery) -> dict[s
 
 
 @model_route(router, "POST", "/recommend", **described(ranking.Recommendations, body=RecommendQuery))
-async def recommend_with(request: Request) -> Response:
+async def recommend_with(request: Request, by: Order = "rating") -> Response:
     """Recommend within long allow and deny lists, or from ratings that the model has not seen.
 
     `ratings` are folded in on the spot, under the model's own robust loss, and nothing is stored.
     """
     model = await model_of(request)
     query = await read_json(request, backend_of(request).config, RecommendQuery)
+    query.by = query.by or by
     _checked(request, model, query.n, query.by)
     for name in ("ratings", "include", "exclude", "tags"):
         check_batch(request, f"The length of {name}", len(getattr(query, name) or ()))

@@ -55,7 +55,7 @@ class RecommendQuery(Struct, forbid_unknown_fields=True):
 
     user: Id | None = None
     ratings: list[tuple[Id, float]] | None = None
-    by: Annotated[By, Meta(description=_BY)] = "rating"
+    by: Annotated[By | None, Meta(description=f"{_BY} By default, as the query says.")] = None
     include: Annotated[list[Id] | None, Meta(description=_INCLUDE)] = None
     exclude: Annotated[list[Id] | None, Meta(description=_EXCLUDE)] = None
     tags: Annotated[list[str] | None, Meta(description=_TAGS)] = None

@@ -48,6 +48,7 @@ def test_repeated_parameters_filter_as_the_body_does(service, path, by):
     assert (sorted(names(found)), found["unknown_items"]) == (["2", "90"], ["nothing"])
     body = {"user": ODD, "by": by, "tags": tags, **lists}
     assert ok(service.client.post(f"{path}/recommend", json=body)) == found
+    assert ok(service.client.post(f"{path}/recommend?by={by}", json=body | {"by": None})) == found
     assert names(service.get(f"{path}/similar", item=0, by=by, include=["2", "4"], exclude="4")) == ["2"]
     assert names(service.get(f"{path}/recommend", user=1, by=by, tag="new")) == ["unrated"]
 
