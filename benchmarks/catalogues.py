@@ -4,15 +4,18 @@
 
 Each million generated ratings brings 10,000 users and 20,000 items. The fit is a default one, of which the
 relevance stage is measured, tuning included. Memory is the stage's peak beyond what the process held when
-it began (Linux only).
+it began (Linux only). Growth is the time over the first row's. Bulk lists run on one thread, and implicit's
+on all.
 """
 
 import argparse
+import ctypes
 import time
 import timeit
 from collections.abc import Iterator
 from itertools import takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -50,6 +53,16 @@ def skewed(count: int, items: int, seed: int = 0) -> tuple[np.ndarray, np.ndarra
     return user, random.permutation(items)[item], stars.round().clip(1, 5)
 
 
+def forget_peak() -> None:
+    """Return freed memory to the system, and lower the recorded peak to what is still held."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def peak_gigabytes() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 class StageMeter:
     """A progress callback that measures the relevance stage, from its first trace point to its last."""
 
@@ -61,15 +74,21 @@ class StageMeter:
         if point.stage != "relevance":
             return
         if self._start is None:
-            Path("/proc/self/clear_refs").write_text("5")  # Lowers the recorded peak to what is held now.
-        status = Path("/proc/self/status").read_text()
-        now = point.seconds, time.process_time(), int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+            forget_peak()
+        now = point.seconds, time.process_time(), peak_gigabytes()
         self._start = self._start or now
         self.seconds, self.cpu_seconds, self.gigabytes = np.subtract(now, self._start)
 
 
-def bulk_seconds(model: Model, threads: int) -> tuple[float, float, float]:
-    """Seconds for 1,000 users' top 10: ours as arrays, ours as CSV, and implicit's with `threads`."""
+class Bulk(NamedTuple):
+    """Seconds for 1,000 users' top 10: ours as arrays, ours as CSV, and implicit's."""
+
+    arrays: float
+    text: float
+    peer: float
+
+
+def bulk_seconds(model: Model, threads: int) -> Bulk:
     from implicit.cpu.als import AlternatingLeastSquares
 
     users = min(len(model.users), MOST_BULK_USERS)
@@ -79,9 +98,8 @@ def bulk_seconds(model: Model, threads: int) -> tuple[float, float, float]:
 
     ratings, random = model.ratings, np.random.default_rng(0)
     shape = len(model.users), len(model.items)
-    seen = scipy.sparse.csr_matrix((np.ones(len(ratings)), ratings.item_numbers, ratings.starts), shape)[
-        :users
-    ]
+    cells = np.ones(len(ratings), np.float32), ratings.item_numbers, ratings.starts
+    seen = scipy.sparse.csr_matrix(cells, shape)[:users]
     with threadpool_limits(1, "blas"):
         peer = AlternatingLeastSquares(PEER_FACTORS, num_threads=threads)
     # What the factors hold does not change the time.
@@ -92,8 +110,16 @@ def bulk_seconds(model: Model, threads: int) -> tuple[float, float, float]:
         lambda: peer.recommend(np.arange(users), seen, N=10),
     )
     with threadpool_limits(threads):
-        ours, as_text, theirs = (min(timeit.repeat(run, number=1, repeat=2)) * 1000 / users for run in runs)
-    return ours, as_text, theirs
+        return Bulk(*(min(timeit.repeat(run, number=1, repeat=2)) * 1000 / users for run in runs))
+
+
+def bulk_megabytes(model: Model) -> float:
+    """The peak of writing every user's list as CSV, beyond what the process held."""
+    forget_peak()
+    held = peak_gigabytes()
+    for _ in as_csv(model, all_lists(model), False):
+        pass
+    return 1000 * (peak_gigabytes() - held)
 
 
 def main() -> None:
@@ -103,19 +129,23 @@ def main() -> None:
     given = parser.parse_args()
     next(all_lists(fit(Ratings.from_columns(*skewed(5000, 500))).model))  # Compiles the kernels.
     print(
-        "| Ratings | Items | Fit, s | CPU, s | Memory, GB | NDCG@10 | Bestsellers "
-        "| 1,000 lists, ms | As CSV | implicit | CSV / implicit |"
+        "| Ratings | Items | Fit, s | Growth | CPU, s | Memory, GB | NDCG@10 | Bestsellers "
+        "| 1,000 lists, ms | As CSV | implicit | CSV / implicit | Bulk memory, MB |"
     )
-    print("|--:" * 11 + "|")
+    print("|--:" * 13 + "|")
+    first_seconds = 0.0
     for millions in given.millions:
         ratings, meter = Ratings.from_columns(*skewed(int(millions * 1e6), int(millions * 2e4))), StageMeter()
         result = fit(ratings, Settings(campaigns="off"), on_progress=meter, threads=given.threads)
+        first_seconds = first_seconds or meter.seconds
         ours, as_text, theirs = (1000 * each for each in bulk_seconds(result.model, given.threads))
         ndcg, popular_ndcg = result.quality.ndcg, result.quality.baselines.popular_ndcg
         print(
-            f"| {len(ratings):,} | {len(ratings.items):,} | {meter.seconds:.1f} | {meter.cpu_seconds:.1f} "
+            f"| {len(ratings):,} | {len(ratings.items):,} | {meter.seconds:.1f} "
+            f"| {meter.seconds / first_seconds:.1f} | {meter.cpu_seconds:.1f} "
             f"| {meter.gigabytes:.2f} | {ndcg:.3f} | {popular_ndcg:.3f} "
-            f"| {ours:.0f} | {as_text:.0f} | {theirs:.0f} | {as_text / theirs:.2f} |",
+            f"| {ours:.0f} | {as_text:.0f} | {theirs:.0f} | {as_text / theirs:.2f} "
+            f"| {bulk_megabytes(result.model):.0f} |",
             flush=True,
         )
 

@@ -5,12 +5,12 @@
 A fifth of the ratings are held out, and those in the top quarter of the scale are the ones to find, in the
 whole catalogue. Ours has no settings. Each peer gets the best of its grid *on the test part*, which flatters
 it; the grids cover both all ratings and the liked alone. A hit is disliked if it lies in the scale's lowest
-third. Fit times are with the settings given; "choices alone" leaves out our rating model.
+third. Fit times are with the settings given; the whole job adds our campaign search and rating model.
 """
 
 import argparse
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -31,7 +31,7 @@ from solver.relevance.training import fit_relevance
 
 LENGTH = 20
 DISCOUNTS = 1 / np.log2(np.arange(10) + 2)
-EASE_PENALTIES = (100, 300, 1000)
+EASE_GRID = ((100,), (300,), (1000,))
 # Factors, penalty and confidence.
 ALS_GRID = ((8, 10, 2), (16, 10, 1), (32, 30, 2), (64, 60, 2))
 
@@ -125,13 +125,13 @@ def timed(function: Callable[[], object]) -> tuple[object, float]:
     return function(), time.perf_counter() - began
 
 
-def tuned_peer(case: Case, method: Callable[..., Scorer], grid: list[tuple]) -> tuple[str, Measures, str]:
+def tuned_peer(case: Case, method: Callable[..., Scorer], grid: tuple) -> tuple[str, Measures, float]:
     """The best of the grid by NDCG: its settings, measures and fit time."""
     trials = []
     for pattern, settings in product(("chosen", "liked"), grid):
         scorer, seconds = timed(partial(method, getattr(case, pattern), *settings))
         label = f"{pattern}, {', '.join(map(str, settings))}"
-        trials.append((label, case.measure(case.lists(scorer)), f"{seconds:.2f}"))
+        trials.append((label, case.measure(case.lists(scorer)), seconds))
     return max(trials, key=lambda trial: trial[1].ndcg)
 
 
@@ -143,29 +143,33 @@ def our_lists(model: Model, by: str) -> np.ndarray:
     return lists
 
 
-def rows(case: Case, threads: int, quick: bool) -> Iterator[tuple[str, Measures, str]]:
+def compare(name: str, case: Case, threads: int, quick: bool) -> str:
+    """Print a row for each kind of list, and return the set's row of times."""
+
+    def show(label: str, measures: Measures) -> None:
+        print(f"| {name} | {label} | {' | '.join(f'{figure:.3f}' for figure in measures)} |", flush=True)
+
     result = fit(case.ratings, threads=threads)
     whole = fit(case.ratings, result.settings, threads=threads).seconds
     with Pool(threads) as pool:
         _, alone = timed(
             lambda: fit_relevance(case.ratings, result.settings, Stage(pool), trial=None, earlier=None)
         )
-    seconds = f"{alone:.2f} choices alone, {whole:.2f} whole job, {result.seconds:.2f} with tuning"
-    yield "by=relevance", case.measure(our_lists(result.model, "relevance")), seconds
-    yield "by=rating", case.measure(our_lists(result.model, "rating")), ""
+    for by in ("relevance", "rating"):
+        show(f"by={by}", case.measure(our_lists(result.model, by)))
     counts = case.ratings.item_counts.astype(np.float32)
-    yield (
-        "Bestsellers",
-        case.measure(case.lists(lambda users: np.tile(counts, (case.chosen[users].shape[0], 1)))),
-        "",
-    )
-    grids = [(penalty,) for penalty in EASE_PENALTIES], list(ALS_GRID)
-    for name, method, grid in zip(("EASE", "ALS"), (ease, partial(als, threads=threads)), grids, strict=True):
+    bestsellers = case.lists(lambda users: np.tile(counts, (case.chosen[users].shape[0], 1)))
+    show("Bestsellers", case.measure(bestsellers))
+    times = [alone, whole]
+    peers = ("EASE", ease, EASE_GRID), ("ALS", partial(als, threads=threads), ALS_GRID)
+    for peer, method, grid in peers:
         with threadpool_limits(threads):
             label, measures, seconds = tuned_peer(case, method, grid[-2:-1] if quick else grid)
-        yield f"{name} ({label})", measures, seconds
-    _, as_text, theirs = (1000 * each for each in bulk_seconds(result.model, threads))
-    print(f"| | 1,000 lists: {as_text:.0f} ms as CSV, {theirs:.0f} ms by implicit | | | | | |")
+        show(f"{peer} ({label})", measures)
+        times.append(seconds)
+    bulk = bulk_seconds(result.model, threads)
+    ratios = alone / min(times[2:]), whole / min(times[2:]), bulk.arrays / bulk.peer, bulk.text / bulk.peer
+    return f"| {name} | {' | '.join(f'{figure:.2f}' for figure in (*times, *ratios))} |"
 
 
 def main() -> None:
@@ -177,16 +181,16 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=available_threads())
     parser.add_argument("--quick", action="store_true", help="try one setting of each peer")
     given = parser.parse_args()
-    print(
-        "| Set | Lists | NDCG@10 | Recall@20 | Coverage | Disliked hits | Fit, s |\n|---|---"
-        + "|--:" * 5
-        + "|"
-    )
+    print("| Set | Lists | NDCG@10 | Recall@20 | Coverage | Disliked hits |\n|---|---" + "|--:" * 4 + "|")
+    times = []
     for name in given.sets:
         case = Case(datasets.split(datasets.read(given.data, name), given.damage, given.seed))
-        for label, measures, seconds in rows(case, given.threads, given.quick):
-            figures = " | ".join(f"{figure:.3f}" for figure in measures)
-            print(f"| {name} | {label} | {figures} | {seconds} |", flush=True)
+        times.append(compare(name, case, given.threads, given.quick))
+    print(
+        "\n| Set | Relevance, s | Whole job, s | EASE, s | ALS, s | Relevance / faster peer "
+        "| Whole job / faster peer | Bulk lists / implicit's | As CSV / implicit's |"
+    )
+    print("|---" + "|--:" * 8 + "|", *times, sep="\n")
 
 
 if __name__ == "__main__":

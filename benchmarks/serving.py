@@ -1,7 +1,8 @@
 """Throughput and latency of queries beside a bare FastAPI route: python -m benchmarks.serving. Needs wrk.
 
 The bare routes take the same parameters and return constant bytes. Both servers are one process, and
-take turns under the same background load. `rating` and `relevance` are a top 10 in that order.
+take turns under the same background load. `rating` and `relevance` are a top 10 in that order. For a large
+catalogue: --items 200000 --ratings 10000000 --loads none bulk.
 """
 
 import argparse
@@ -166,7 +167,7 @@ def report(wrk: Wrk, urls: list[str], job_id: str, name: str, load: AbstractCont
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=3, help="of each turn")
+    parser.add_argument("--seconds", type=int, default=1, help="of each turn")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--connections", type=int, default=16)
     parser.add_argument("--loads", nargs="+", choices=LOADS, default=LOADS)
