@@ -8,7 +8,6 @@ from solver.kernels.simd import address, at, prefetch
 from solver.relevance.heap import clear, offer, take_worst
 from solver.relevance.sparse import Sparse
 
-
 # An item has a neighbour for each of its users and this many more, so that the cost follows the ratings.
 SPARE = 32
 # A small catalogue can afford more: its items share out this many.
