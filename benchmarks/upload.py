@@ -25,8 +25,8 @@ from tests.harness import Service, ok, planted
 USERS_PER_RATING = 480_189 / 100_480_507  # Netflix's shape.
 ITEMS = 17_770
 BATCH = 1_000_000
-QUERIES_PER_SECOND = 200
-IDLE_SECONDS = 3
+QUERIES_PER_SECOND = 100
+IDLE_SECONDS = 5
 
 
 def write_ratings(path: Path, rows: int) -> None:

@@ -1,5 +1,6 @@
 """Writing a submission to disk as it arrives, whether it is a raw body or a multipart form."""
 
+import mmap
 from collections.abc import AsyncIterator, Collection
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.concurrency import run_in_threadpool
 
 from service.submitting.settings import LISTS
+from service.web.traffic import giving_way
 from solver import InputError
 from worker.scratch import disk_errors
 
@@ -21,9 +23,9 @@ class _Body:
     def __init__(self, directory: Path) -> None:
         self.fields = {"ratings": directory / "ratings"}
 
-    def write(self, pieces: list[bytes]) -> None:
+    def write(self, batch: memoryview) -> None:
         with self.fields["ratings"].open("ab") as file:
-            file.writelines(pieces)
+            file.write(batch)
 
     def finish(self) -> None:
         pass
@@ -49,8 +51,8 @@ class _Form:
             },
         )
 
-    def write(self, pieces: list[bytes]) -> None:
-        self._parser.write(b"".join(pieces))
+    def write(self, batch: memoryview) -> None:
+        self._parser.write(bytes(batch))
 
     def finish(self) -> None:
         if not self._complete:
@@ -93,19 +95,31 @@ async def spool(
     """Return a file in `directory` for each field. A form may have only the `known` ones."""
     try:
         sink = _sink(content_type, directory, known)
-        batch: list[bytes] = []
-        size = 0
-        async for chunk in chunks:
-            batch.append(chunk)
-            size += len(chunk)
-            if size >= _BATCH_BYTES or len(batch) >= 4096:
-                await run_in_threadpool(_write, sink, batch)
-                batch, size = [], 0
-        await run_in_threadpool(_write, sink, batch)
+        async for batch in _batches(giving_way(chunks)):
+            await run_in_threadpool(_write, sink, batch)
     except FormParserError as error:
         raise InputError(f"The multipart body is malformed: {str(error)[:200].rstrip('.')}.") from None
     sink.finish()
     return sink.fields
+
+
+async def _batches(chunks: AsyncIterator[bytes]) -> AsyncIterator[memoryview]:
+    """Each is valid until the next is asked for. The last may be empty.
+
+    One buffer serves them all. Chunks that are kept and then freed together go back to the system, and
+    the event loop would spend most of an upload on page faults.
+    """
+    buffer, size = memoryview(mmap.mmap(-1, _BATCH_BYTES)), 0  # A small body touches only its own pages.
+    async for chunk in chunks:
+        rest = memoryview(chunk)
+        while rest:
+            taken = min(len(rest), _BATCH_BYTES - size)
+            buffer[size : size + taken] = rest[:taken]
+            rest, size = rest[taken:], size + taken
+            if size == _BATCH_BYTES:
+                yield buffer
+                size = 0
+    yield buffer[:size]
 
 
 def _sink(content_type: str, directory: Path, known: Collection[str]) -> _Body | _Form:
@@ -118,5 +132,5 @@ def _sink(content_type: str, directory: Path, known: Collection[str]) -> _Body |
 
 
 @disk_errors()
-def _write(sink: _Body | _Form, pieces: list[bytes]) -> None:
-    sink.write(pieces)
+def _write(sink: _Body | _Form, batch: memoryview) -> None:
+    sink.write(batch)

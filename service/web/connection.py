@@ -7,7 +7,7 @@ from typing import Any, cast
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from service.web import refusals
+from service.web import refusals, traffic
 
 MAX_HEAD_BYTES = 1 << 16
 _MALFORMED = "The request is not valid HTTP: its URL may be too long, or not percent-encoded."
@@ -86,6 +86,7 @@ class Connection(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._in_head = False
+        traffic.note_request()
         self._in_body = True
         self._head_bytes = 0
         self._clear_deadline()
