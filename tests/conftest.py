@@ -1,6 +1,7 @@
 """The service that tests share, and the rules that let them run side by side."""
 
 import compileall
+import gc
 import os
 import signal
 import subprocess
@@ -17,6 +18,8 @@ WARM_UPS = "from solver.warmup import warm_up; warm_up()", "from service.serving
 
 
 def pytest_configure(config):
+    # At Python's own threshold, a quarter of the time to import the tests goes on looking for cycles.
+    gc.set_threshold(50_000)
     # xdist would deal out the files with the most tests first, and those are the quickest.
     config.option.loadscopereorder = False
     # A script's background job ignores SIGINT, and so would the processes that tests interrupt.
@@ -28,6 +31,10 @@ def pytest_collection_modifyitems(items):
     """Start with the packages that run services, so that the quick files fill the gaps at the end."""
     slow = {item.path.parent for item in items if item.get_closest_marker("end_to_end")}
     items.sort(key=lambda item: item.path.parent not in slow)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Tests that collect garbage then need not walk all that was imported.
 
 
 @pytest.fixture(scope="session")
