@@ -19,10 +19,16 @@ OFFLINE = [
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
+# Each tab would start two more renderers, for an address bar that nobody sees and as a spare, at twice the
+# cost. This flag replaces Playwright's own, so the last line repeats what of that keeps the browser quiet.
+UNUSED_FEATURES = """WebUIOmniboxPopup WebUIOmniboxAimPopup WebUIOmniboxFullPopup InitialWebUI
+    WebUIReloadButton PreloadTopChromeWebUI SpareRendererForSitePerProcess
+    MediaRouter NetworkTimeServiceQuerying OptimizationHints Translate HttpsUpgrades PaintHolding"""
 
 
 def launch(playwright):
-    return playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+    unused = f"--disable-features={','.join(UNUSED_FEATURES.split())}"
+    return playwright.chromium.launch(executable_path=CHROMIUM, args=[*OFFLINE, unused])
 
 
 def csv_file(rows, header=("user", "item", "rating")):
