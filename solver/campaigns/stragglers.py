@@ -10,6 +10,7 @@ import numpy as np
 from solver.campaigns import standards
 from solver.campaigns.orders import Order
 from solver.campaigns.votes import VoteGroup, Votes
+from solver.campaigns.wording import counted
 from solver.kernels.arrays import Array
 
 _AGREEMENT = 0.8
@@ -29,7 +30,11 @@ def with_stragglers(votes: Votes, group: VoteGroup, orders: Sequence[Order]) -> 
         if contrast >= standards.least_contrast(band) and chance <= np.log(standards.FALSE_ALARM_RATE):
             votes.claim(hits)
             found = np.append(found, hits)
-    return group._replace(cells=found)
+    if len(found) == len(group.cells):
+        return group
+    added = counted(len(found) - len(group.cells), "more such rating")
+    reason = f"{group.reason} A like time or profile adds {added}, on weaker evidence."
+    return VoteGroup(band, found, reason)
 
 
 def _among(order: Order, known: Array, cells: Array) -> Array:
