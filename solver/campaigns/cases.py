@@ -15,6 +15,7 @@ from solver.kernels.arrays import Array
 # Groups are one campaign if they share this much of the smaller one's accounts.
 _OVERLAP = 0.3
 _MOST_REASONS = 3
+_NEARLY_ALL = 0.75
 
 
 class Case(NamedTuple):
@@ -37,11 +38,21 @@ def build_cases(votes: Votes, groups: Sequence[VoteGroup], profiles: Profiles, t
         hits = np.sort(hits[~trusted[votes.users[hits]]])
         if len(hits):
             members, targets = np.unique(votes.users[hits]), np.unique(votes.items[hits])
-            made_up = profiles.made_up(members)
+            made_up = _made_up(votes, profiles, members, hits)
             cells = np.append(hits, votes.by_users(made_up))
             reasons = [group.reason for group in joined[:_MOST_REASONS]]
             cases.append(Case(joined[0].band.direction, reasons, members, targets, made_up, hits, cells))
     return sorted(cases, key=lambda case: -len(case.hits))
+
+
+def _made_up(votes: Votes, profiles: Profiles, members: Array, hits: Array) -> Array:
+    """Return the members whose other ratings are fake too.
+
+    A short history cannot be judged alone. If the odd ones hold most of the cover, the rest is of one make.
+    """
+    odd = profiles.made_up(votes, hits)
+    cover = votes.ratings.user_counts[members] - np.unique(votes.users[hits], return_counts=True)[1]
+    return members if cover[np.isin(members, odd)].sum() > _NEARLY_ALL * cover.sum() else odd
 
 
 def _join(votes: Votes, groups: Sequence[VoteGroup]) -> list[list[VoteGroup]]:
@@ -75,8 +86,8 @@ def summarize(votes: Votes, case: Case) -> Summary:
         evidence.append(f"{bare:,} of the accounts rated nothing else.")
     if len(case.made_up):
         evidence.append(
-            f"{len(case.made_up):,} of the accounts chose their other items more randomly than nine in ten "
-            "accounts of their size, so all their ratings are held against them."
+            "Far more of them than chance allows chose their other items as if at random, so all the "
+            f"ratings of {counted(len(case.made_up), 'account')} are held against them."
         )
     return Summary(direction=case.direction, evidence=evidence, start=start, end=end, ratings=len(case.cells))
 

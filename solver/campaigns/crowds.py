@@ -61,7 +61,7 @@ def find_crowds(votes: Votes, orders: Sequence[Order], profiles: Profiles, pool:
     return [
         crowd.group
         for crowd in crowds
-        if not crowd.opening or len(profiles.made_up(votes.users[crowd.group.cells]))
+        if not crowd.opening or len(profiles.made_up(votes, crowd.group.cells))
     ]
 
 

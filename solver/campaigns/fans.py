@@ -36,7 +36,7 @@ def could_be_fans(votes: Votes, band: Band, block: Block, profiles: Profiles, ti
     # Where most of the targets' other raters have no history either, having none is no sign.
     if not series and own_bare - others_bare >= 0.5:
         return False
-    return not len(profiles.made_up(block.members)) and not (time and _is_burst(block, time))
+    return not len(profiles.made_up(votes, block.hits)) and not (time and _is_burst(block, time))
 
 
 def _is_series(votes: Votes, band: Band, block: Block) -> bool:

@@ -21,13 +21,14 @@ class Profiles(NamedTuple):
     """Three figures for each user, in each of which a made-up account is low.
 
     taste    how much more alike its items are than if they were drawn by popularity; about 0 if they were
-    fame     the mean logarithm of its items' numbers of ratings, each capped
+    fame     the mean of its items' `item_fame`, a capped logarithm of their numbers of ratings
     history  its number of ratings
     """
 
     taste: Array
     fame: Array
     history: Array
+    item_fame: Array
 
     @classmethod
     def of(cls, votes: Votes) -> Self:
@@ -36,42 +37,52 @@ class Profiles(NamedTuple):
         # Capped at the count behind the middle rating, so that a few hits cannot hide a random choice.
         ordered = np.sort(counts)
         middle = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]
-        fame = votes.pattern @ np.log(np.minimum(counts, middle)).astype(np.float32) / np.maximum(history, 1)
+        item_fame = np.log(np.minimum(counts, middle)).astype(np.float32)
+        fame = votes.pattern @ item_fame / np.maximum(history, 1)
         places = _item_places(votes, counts)
         alone = votes.pattern @ np.square(places).sum(axis=1)
         together = np.square(votes.pattern @ places).sum(axis=1)
         # Rounding keeps the order of sums, which follows the accounts' numbers, from breaking ties.
-        return cls(((together - alone) / np.maximum(alone, 1e-9)).round(2), fame.round(3), history)
+        taste = (together - alone) / np.maximum(alone, 1e-9)
+        return cls(taste.round(2), fame.round(3), history, item_fame)
 
-    def made_up(self, members: Array) -> Array:
-        """Return the members whose items look drawn by a program, if they are too many for chance.
+    def made_up(self, votes: Votes, hits: Array) -> Array:
+        """Return the authors of some hits whose items look drawn by a program, if too many for chance.
 
         Those are the ones in the lowest tenth, by taste or by fame, of the accounts of about their size.
         """
-        members = members[self.history[members] >= _FEWEST_TO_JUDGE]
+        members, owners, own_hits = np.unique(votes.users[hits], return_inverse=True, return_counts=True)
+        history = self.history[members]
+        cover = history - own_hits
+        # In a short history the targets would hide how obscure the rest is.
+        fame = self.fame[members] * history - np.bincount(owners, self.item_fame[votes.items[hits]])
+        trials = (
+            (self.taste, self.taste[members], history, history >= _FEWEST_TO_JUDGE),
+            (self.fame, (fame / np.maximum(cover, 1)).round(2), cover, cover > 0),
+        )
         found = np.zeros(len(members), bool)
-        for figure in (self.taste, self.fame) if len(members) else ():
-            odd = self._is_odd(figure, members)
-            if (
-                odd.mean() >= 3 * _ODD_SHARE
-                and surprise(odd.sum(), _ODD_SHARE * len(odd), len(odd)) > -LOG_LEVEL
-            ):
+        for everyone, own, sizes, judged in trials:
+            odd = judged & (own < self._lowest_tenth(everyone, members, np.maximum(sizes, 1)))
+            count, expected = odd.sum(), _ODD_SHARE * judged.sum()
+            if count and count >= 3 * expected and surprise(count, expected, judged.sum()) > -LOG_LEVEL:
                 found |= odd
-        return members[found]
+        made_up: Array = members[found]
+        return made_up
 
-    def _is_odd(self, figure: Array, members: Array) -> Array:
+    def _lowest_tenth(self, figure: Array, members: Array, own_sizes: Array) -> Array:
+        """Return for each member the figure below which a tenth of the other accounts of its size lie."""
         others = np.delete(np.arange(len(figure)), members)
         sizes = np.sort(self.history[others])
-        classes = np.log2(self.history[members]).astype(int)
-        odd = np.zeros(len(members), bool)
+        classes = np.log2(own_sizes).astype(int)
+        limits = np.zeros(len(members))
         for each in np.unique(classes):
             # The class of sizes is widened until it holds enough peers.
             first, last = np.searchsorted(sizes, [2**each, 2 ** (each + 1)])
             spare = max(0, _PEERS - (last - first))
             least, most = sizes[max(first - spare, 0)], sizes[min(last + spare, len(sizes)) - 1]
             peers = others[(self.history[others] >= least) & (self.history[others] <= most)]
-            odd |= (classes == each) & (figure[members] < np.quantile(figure[peers], _ODD_SHARE))
-        return odd
+            limits[classes == each] = np.quantile(figure[peers], _ODD_SHARE)
+        return limits
 
 
 def _item_places(votes: Votes, counts: Array) -> Array:
