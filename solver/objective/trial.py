@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
+from zlib import crc32
 
 import numpy as np
 
@@ -14,6 +15,7 @@ MOST_HELD_OUT = 100_000
 # Larger uploads are tried on a sample of users: this many ratings or a fifth, whichever is more.
 TRIED_WHOLE = 2_000_000
 MOST_LATEST = 5
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,7 @@ class Split:
             sampled[generator.choice(np.flatnonzero(ratings.user_counts))] = True
             ratings = ratings.select(np.repeat(sampled, ratings.user_counts))
         wanted = int(min((0.2 if len(ratings) < 2000 else 0.1) * len(ratings), MOST_HELD_OUT))
-        held = np.zeros(len(ratings), bool)
-        held[generator.integers(0, len(ratings), wanted)] = True
+        held = _drawn(ratings, wanted, seed)
         random = ratings.select(held)
         late = _latest(ratings, wanted // 2, generator)
         if late is None:
@@ -53,6 +54,27 @@ class Trial(NamedTuple):
 
     split: Split
     predictor: Predictor
+
+
+def _drawn(ratings: Ratings, count: int, seed: int) -> Array:
+    """Mark `count` cells by a hash of their ids.
+
+    A draw by position would change throughout with one more rating, and the tuned settings with it, which
+    would let a few accounts move everyone's lists.
+    """
+    users, items = (
+        np.fromiter((crc32(id.encode(errors="surrogatepass")) for id in ids), np.uint64, len(ids))
+        for ids in (ratings.users, ratings.items)
+    )
+    keys = np.repeat(users << np.uint64(32), ratings.user_counts)
+    keys |= items[ratings.item_numbers]
+    keys += np.uint64(seed * int(_GOLDEN_RATIO) % 2**64)
+    keys *= _GOLDEN_RATIO
+    keys ^= keys >> np.uint64(32)
+    keys *= _GOLDEN_RATIO
+    drawn = np.zeros(len(ratings), bool)
+    drawn[np.argpartition(keys, count)[:count]] = True
+    return drawn
 
 
 def _latest(ratings: Ratings, most: int, generator: np.random.Generator) -> Array | None:
