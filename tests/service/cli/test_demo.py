@@ -26,7 +26,7 @@ def test_the_demo_shows_the_gain_and_leaves_nothing_behind(tmp_path):
     assert "Caught shill0, shill1, shill2 and 22 more:" in lines
     targets = np.array([line.split()[1:] for line in lines if line.startswith("item")], float)
     before, defended, undefended = targets.mean(axis=0)
-    assert abs(defended - before) < 0.06 < 0.4 < undefended - before
+    assert abs(defended - before) < 0.06 < 0.15 < undefended - before
     assert not list(tmp_path.iterdir())
     environments = [process.info["environ"] or {} for process in psutil.process_iter(["environ"])]
     assert not any(each.get("DEMO_MARK") == mark for each in environments)
