@@ -79,9 +79,9 @@ def header(*names: str) -> str:
 
 
 def attacks(options: argparse.Namespace) -> Iterator[str]:
-    """The shift is that of the targets' predictions for real users, against a fit of the honest ratings."""
+    """The shift is that of the targets' mean rating or, at two fits a run, of their predictions."""
     honest = read(options.directory, options.attacked)
-    before = fitted(honest, "off")
+    before = fitted(honest, "off") if options.predictions else None
     yield header(
         "Campaign", "Shift, undefended", "Shift that remains", "Accounts named", "Honest users named"
     )
@@ -89,17 +89,29 @@ def attacks(options: argparse.Namespace) -> Iterator[str]:
         if plan.days is None or not np.isnan(honest[:, 3]).all():
             runs = [_resist(honest, before, plan, seed) for seed in range(options.seeds)]
             undefended, remaining, caught, wronged = np.mean(runs, axis=0)
-            yield row(name, f"{undefended:+.2f}", f"{remaining:+.2f}", f"{caught:.0%}", f"{wronged:.1f}")
+            yield row(name, f"{undefended:+z.2f}", f"{remaining:+z.2f}", f"{caught:.0%}", f"{wronged:.1f}")
 
 
-def _resist(honest: np.ndarray, before: Model, plan: Plan, seed: int) -> list[float]:
+def _resist(honest: np.ndarray, before: Model | None, plan: Plan, seed: int) -> list[float]:
     attack = simulation.attack(honest, plan, seed)
-    users = np.setdiff1d(honest[:, 0].astype(int), attack.accounts)[::5]
-    pairs = np.repeat(users, len(attack.targets)), np.tile(attack.targets, len(users))
-    models = fitted(attack.table, "off"), fitted(attack.table, "discount")
-    shifts = [np.mean(model.predict_many(*pairs) - before.predict_many(*pairs)) for model in models]
-    guilty = np.isin(named(models[1].ratings, models[1].campaigns), attack.accounts)
+    ratings = ratings_of(attack.table)
+    report = search(ratings)
+    if before is None:
+        start = np.mean([honest[honest[:, 1] == item, 2].mean() for item in attack.targets])
+        kept = ratings.select(~np.isin(np.arange(len(ratings)), report.discounted))
+        shifts = [_mean_rating(each, attack.targets) - start for each in (ratings, kept)]
+    else:
+        users = np.setdiff1d(honest[:, 0].astype(int), attack.accounts)[::5]
+        pairs = np.repeat(users, len(attack.targets)), np.tile(attack.targets, len(users))
+        models = fitted(attack.table, "off"), fitted(attack.table, "discount")
+        shifts = [np.mean(model.predict_many(*pairs) - before.predict_many(*pairs)) for model in models]
+    guilty = np.isin(named(ratings, report), attack.accounts)
     return [*shifts, guilty.sum() / len(attack.accounts), (~guilty).sum()]
+
+
+def _mean_rating(ratings: Ratings, items: np.ndarray) -> float:
+    numbers = ratings.items.numbers(items.tolist())
+    return np.mean(np.bincount(ratings.item_numbers, ratings.values)[numbers] / ratings.item_counts[numbers])
 
 
 def _some_users(table: np.ndarray, seed: int) -> np.ndarray:
@@ -175,6 +187,7 @@ def main() -> None:
     parser.add_argument("directory", type=Path)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--attacked", default="ml-100k", choices=SETS, help="the set for the part attacks")
+    parser.add_argument("--predictions", action="store_true", help="measure the shift in fitted models")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--millions", nargs="*", type=float, default=[1, 10], help="sizes for the part cost")
     parser.add_argument("--quick", action="store_true", help="fewer campaigns, and no large sets")

@@ -42,7 +42,7 @@ def targets_prediction(fit):
 
 
 def share_shown_a_target(fit):
-    lists = (recommend(fit.model, user, n=10) for user in range(0, 400, 2))
+    lists = (recommend(fit.model, user, n=60) for user in range(0, 400, 2))
     return np.mean([any(int(entry.item) in PLANTED.targets for entry in found.items) for found in lists])
 
 
