@@ -50,7 +50,7 @@ class SurrogateSide:
         table[:, dual.ABOVE] = lasso * table[:, dual.STEP]
         table[:, dual.BELOW] = np.inf if objective.nonnegative else table[:, dual.ABOVE]
 
-    @property
+    @cached_property
     def arrays(self) -> dual.SideArrays:
         """The side as kernels take it."""
         return dual.SideArrays(self.factors, self.change, self.bias_change, self.table)
