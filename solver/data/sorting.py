@@ -57,10 +57,13 @@ def sort_cells(users: Numbers, items: Numbers, user_map: Numbers, item_map: Numb
     user_count = int(user_map.max()) + 1
     item_count = int(item_map.max()) + 1
     one_to_a_row = np.arange(count + 1, dtype=np.int32 if count < 2**31 - 1 else np.int64)
-    by_item = scipy.sparse.csr_array(
-        (gathered(user_map, users), gathered(item_map, items), one_to_a_row), shape=(count, item_count)
-    ).tocsc()
-    del one_to_a_row
+    rows, columns = gathered(user_map, users), gathered(item_map, items)
+    # Published files often come in this order already.
+    if (rows[1:] >= rows[:-1]).all() and ((rows[1:] > rows[:-1]) | (columns[1:] >= columns[:-1])).all():
+        starts = np.searchsorted(rows, np.arange(user_count + 1, dtype=rows.dtype))
+        return Sorted(starts.astype(np.int64), columns, one_to_a_row[:-1])
+    by_item = scipy.sparse.csr_array((rows, columns, one_to_a_row), shape=(count, item_count)).tocsc()
+    del rows, columns, one_to_a_row
     by_user = scipy.sparse.csc_array(
         (by_item.indices, by_item.data, by_item.indptr), shape=(user_count, item_count)
     ).tocsr()
