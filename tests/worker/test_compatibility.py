@@ -41,7 +41,21 @@ def test_format_1_answers_as_it_did_and_its_queued_job_runs(tmp_path):
         assert job["result"]["settings"]["warm_start"] == named
 
 
-@pytest.mark.parametrize("number", [1])
+@pytest.mark.end_to_end
+def test_format_2_answers_as_it_did_and_its_queued_update_runs(tmp_path):
+    with opened(tmp_path, 2) as (api, job, named):
+        assert job["promotion"] == {"name": "nightly", "promoted": True, "reasons": []}
+        assert (job["changes"]["base"], job["changes"]["added"]) == (named, 2)
+        assert not api.get("/models/nightly/predict", user="u9", item="late")["known_user"]
+        listed = api.get("/models/nightly/recommend", user="u3", by="relevance", include="late")["items"]
+        assert [item["title"] for item in listed] == ["A late item"]
+        assert api.get("/models/nightly/campaigns")["campaigns"]
+        model = (api.data_dir / "data" / job["id"] / "model-1").read_bytes()
+    stored = formats.load_arrays(io.BytesIO(model), "model")[1]
+    assert {"rating_times", "rating_weights"} <= stored.keys()
+
+
+@pytest.mark.parametrize("number", range(1, formats.FORMAT + 1))
 def test_the_checksums_of_every_format_are_verified(number):
     folder = FIXTURES / f"format-{number}"
     readers = {
