@@ -39,7 +39,8 @@ def steps(service, body):
 
 def start(directory):
     body = "".join(f"{user},{item},{round(rating)}\n" for user, item, rating in planted()).encode()
-    service = Service(directory, env={"NUMBA_CACHE_DIR": directory / "kernels"})
+    caches = {"NUMBA_CACHE_DIR": directory / "kernels", "XDG_CACHE_HOME": directory / "home"}
+    service = Service(directory, env=caches)
     done = Event()
     began = time.perf_counter()
     with service, ThreadPoolExecutor() as pool:
