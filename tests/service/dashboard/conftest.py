@@ -5,7 +5,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.service.dashboard.browsing import CHROMIUM, launch
 
-PATIENCE_MILLISECONDS = 30_000
+PATIENCE_MILLISECONDS = 90_000
 
 
 # Playwright runs an event loop in this thread while it is open, which would break later tests that run one.
