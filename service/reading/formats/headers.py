@@ -150,7 +150,7 @@ def _matrix_start(rows: Sequence[Row], intake: Intake) -> Start | None:
     """The start of a matrix, below its columns' labels if it has any, or None if the rows are no matrix."""
     top = next((at for at, row in enumerate(rows) if not _is_title(row, rows[at + 1 : at + 2])), 0)
     for start in (_labelled(top, rows, intake), Start(None, top)):
-        if start is None:
+        if start is None or (intake.options.header and not start.header):
             continue
         body = rows[start.body :]
         labels = start.header.cells if start.header else None

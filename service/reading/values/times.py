@@ -162,7 +162,8 @@ class TimeColumn:
             .fill_null(texts)
             .dictionary_encode()
         )
-        dates = [parse_date(*text.partition("\n")[::2], self._order) for text in days.dictionary.to_pylist()]
+        around = (text.partition("\n") for text in days.dictionary.to_pylist())
+        dates = [parse_date(before, after, self._order) for before, _, after in around]
         month_first, day_first, half = np.array([date or _NO_DATE for date in dates])[
             days.indices.to_numpy()
         ].T
