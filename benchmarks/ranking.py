@@ -33,7 +33,7 @@ LENGTH = 20
 DISCOUNTS = 1 / np.log2(np.arange(10) + 2)
 EASE_GRID = ((100,), (300,), (1000,))
 # Factors, penalty and confidence.
-ALS_GRID = ((8, 10, 2), (16, 10, 1), (32, 30, 2), (64, 60, 2))
+ALS_GRID = ((4, 30, 4), (16, 10, 1), (32, 30, 2), (64, 60, 2))
 
 Scorer = Callable[[slice], np.ndarray]
 
