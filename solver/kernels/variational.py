@@ -280,7 +280,7 @@ def _descend(
     direction = at(work, DIRECTION * width)
     change = at(work, CHANGE * width)
     bent = at(work, BENT * width)
-    bending = total(splat(0))
+    bending: float = total(splat(0))
     for left in range(step.directions, 0, -1):
         curvature = splat(0)
         before = splat(0)

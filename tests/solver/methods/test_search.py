@@ -1,6 +1,5 @@
 """The search's rules, one at a time."""
 
-
 import numpy as np
 import pytest
 
