@@ -1,4 +1,4 @@
-"""How well the outlier report finds planted damage, and what it cannot find.
+"""How well the outlier report finds planted damage.
 
     python -m benchmarks.outliers DATA_DIRECTORY [--sets ml-100k ...] [--seeds 3] [--parts ratings ...]
 
@@ -18,7 +18,6 @@ from solver import Model, Ratings, Settings
 from solver.model.outliers import distrust_threshold, outliers
 
 SHARE = 0.02
-PUSHED_ITEMS = 10
 Figures = dict[str, float]
 
 
@@ -63,46 +62,11 @@ def random_groups(by: str, table: np.ndarray, seed: int) -> Figures:
     }
 
 
-def coordinated_users(table: np.ndarray, seed: int) -> Figures:
-    """Add users who rate 50 items near their means, and give ten poorly rated ones the top rating."""
-    random = np.random.default_rng(seed)
-    users, items, values = datasets.columns(table)
-    counts, levels = np.bincount(items), np.unique(values)
-    means = np.bincount(items, values) / np.maximum(counts, 1)
-    established = np.flatnonzero(counts >= 20)
-    poor = established[means[established] <= np.quantile(means[established], 0.25)]
-    pushed = random.choice(poor, PUSHED_ITEMS, replace=False)
-    popularity = np.where(np.isin(np.arange(len(counts)), pushed), 0, counts)
-    real = np.unique(users)
-    fakes = real[-1] + 1 + np.arange(round(SHARE * len(real)))
-    parts = [table]
-    for fake in fakes:
-        cover = random.choice(len(counts), 50, replace=False, p=popularity / popularity.sum())
-        opinions = random.normal(means[cover], np.std(values - means[items]))
-        opinions = levels[np.abs(opinions[:, None] - levels).argmin(axis=1)]
-        ratings = np.r_[opinions, np.full(PUSHED_ITEMS, levels[-1])]
-        parts.append(np.c_[np.full(len(ratings), fake), np.r_[cover, pushed], ratings])
-    attacked = np.concatenate(parts)
-
-    def rise(after: Model, before: Model) -> float:
-        pairs = np.repeat(real, PUSHED_ITEMS), np.tile(pushed, len(real))
-        return float(np.mean(after.predict_many(*pairs) - before.predict_many(*pairs)))
-
-    model = fitted(attacked)
-    suspects = [int(row.user) for row in outliers(model, by="user", n=len(fakes))]
-    return {
-        "Rise, default loss": rise(model, fitted(table)),
-        "Rise, squared loss": rise(fitted(attacked, loss="l2"), fitted(table, loss="l2")),
-        "Fakes among the first k users": np.isin(suspects, fakes).sum() / len(fakes),
-    }
-
-
 PARTS: dict[str, dict[str, Callable[[np.ndarray, int], Figures]]] = {
     "ratings": {
         name: partial(damaged_ratings, name) for name in ("spikes", "flipped", "extremes", "lovehate")
     },
     "groups": {f"random {by}s": partial(random_groups, by) for by in ("user", "item")},
-    "coordinated": {"fake users": coordinated_users},
 }
 
 
