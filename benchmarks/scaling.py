@@ -17,7 +17,8 @@ from tests.harness import Service, ok, planted
 
 # Millions of ratings: users and items, after MovieLens-1M, MovieLens-10M and Netflix.
 SHAPES = {1: (6_040, 3_706), 10: (69_878, 10_677), 100: (480_189, 17_770)}
-STAGES = ("campaigns", "search", "relevance", "start", "fit")
+# The search for campaigns adds nothing to the trace, so its time counts under `search`.
+STAGES = ("search", "relevance", "start", "fit")
 USERS_AT_ONCE = 3000
 
 

@@ -18,6 +18,7 @@ from service.reading.values.times import TimeColumn
 from solver import InputError
 from solver.data.checks import HEAVIEST
 from solver.data.items import Description
+from solver.kernels.threads import Pool
 
 LARGEST_RATING = float(np.finfo(np.float32).max)
 # Rows given to the intake at a time by the formats that could give them all at once,
@@ -169,20 +170,27 @@ class Intake:
         return values
 
     def _keep(self, users: Texts, items: Texts, values: NDArray[np.float64], place: Place) -> None:
-        if len(values):
-            self._keep_ids(users, "user", place)
-            self._keep_ids(items, "item", place)
-            self._columns["rating"] += np.ascontiguousarray(values).data
-            self.count += len(values)
+        if not len(values):
+            return
+        self._check_ids(users, "user", place)
+        self._check_ids(items, "item", place)
+        with Pool(2 if self._is_large else 1) as pool:
+            pool.map(lambda column: self._keep_ids(*column), [(users, "user"), (items, "item")])
+        self._columns["rating"] += np.ascontiguousarray(values).data
+        self.count += len(values)
 
-    def _keep_ids(self, ids: Texts, role: str, place: Place) -> None:
+    @property
+    def _is_large(self) -> bool:
+        return self.packed_bytes > LARGE_BYTES
+
+    def _check_ids(self, ids: Texts, role: str, place: Place) -> None:
         lengths = pc.binary_length(ids).fill_null(0).to_numpy()
         if lengths.min() == 0:
             where = place(first(lengths == 0))
             raise InputError(f"{where}: the {role} is missing; fill it in or remove the row.")
         check_id_lengths(lengths, role, place, self.limits)
-        self._columns[role] += (
-            self._numberings[role].numbers(ids, is_large=self.packed_bytes > LARGE_BYTES).data
-        )
+
+    def _keep_ids(self, ids: Texts, role: str) -> None:
+        self._columns[role] += self._numberings[role].numbers(ids, is_large=self._is_large).data
         if self._numberings[role].count > self.limits.max_ids:
             raise TooLarge(f"There are more than the limit of {self.limits.max_ids:,} {role}s (max_ids).")

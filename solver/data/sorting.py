@@ -3,16 +3,17 @@
 Nothing here is compiled by numba, so a service that has just been installed accepts ratings at once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from solver.data.ids import Ids, in_order
 from solver.kernels.arrays import Array, Numbers, Offsets
+from solver.kernels.threads import Pool, available_threads
 
 _CHUNK = 1 << 18
+KEY_BITS = 64
 
 
 class Sorted(NamedTuple):
@@ -35,9 +36,7 @@ def count_numbers(numbers: Numbers, size: int) -> Offsets:
 def gathered(values: Array, positions: Array) -> Array:
     """Return `values[positions]` for positions known to be valid, without a 64-bit copy of them."""
     result = np.empty(len(positions), values.dtype)
-    for start in range(0, len(positions), _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        values.take(positions[chunk], out=result[chunk], mode="clip")
+    _in_chunks(lambda chunk: values.take(positions[chunk], out=result[chunk], mode="clip"), len(result))
     return result
 
 
@@ -52,22 +51,42 @@ def renumber(ids: Sequence[str], numbers: Numbers) -> tuple[Ids, Numbers]:
 
 
 def sort_cells(users: Numbers, items: Numbers, user_map: Numbers, item_map: Numbers) -> Sorted:
-    """Sort by item and then by user. SciPy's transposition is a stable counting sort that keeps repeats."""
-    count = len(users)
-    user_count = int(user_map.max()) + 1
-    item_count = int(item_map.max()) + 1
-    one_to_a_row = np.arange(count + 1, dtype=np.int32 if count < 2**31 - 1 else np.int64)
-    rows, columns = gathered(user_map, users), gathered(item_map, items)
-    # Published files often come in this order already.
-    if (rows[1:] >= rows[:-1]).all() and ((rows[1:] > rows[:-1]) | (columns[1:] >= columns[:-1])).all():
-        starts = np.searchsorted(rows, np.arange(user_count + 1, dtype=rows.dtype))
-        return Sorted(starts.astype(np.int64), columns, one_to_a_row[:-1])
-    by_item = scipy.sparse.csr_array((rows, columns, one_to_a_row), shape=(count, item_count)).tocsc()
-    del rows, columns, one_to_a_row
-    by_user = scipy.sparse.csc_array(
-        (by_item.indices, by_item.data, by_item.indptr), shape=(user_count, item_count)
-    ).tocsr()
-    return Sorted(by_user.indptr.astype(np.int64), by_user.indices, by_user.data)
+    """Sort one key a row, which holds its user, its item and, if there is room, its position.
+
+    NumPy sorts plain integers with vector instructions, many times faster than it finds their order.
+    """
+    item_bits = int(item_map.max()).bit_length()
+    row_bits = len(users).bit_length()
+    if int(user_map.max()).bit_length() + item_bits + row_bits > KEY_BITS:
+        row_bits = 0
+    user_keys = user_map.astype(np.uint64) << (item_bits + row_bits)
+    item_keys = item_map.astype(np.uint64) << row_bits
+    keys = np.empty(len(users), np.uint64)
+
+    def pack(chunk: slice) -> None:
+        np.bitwise_or(user_keys.take(users[chunk]), item_keys.take(items[chunk]), out=keys[chunk])
+        if row_bits:
+            keys[chunk] |= np.arange(chunk.start, chunk.stop, dtype=np.uint64)
+
+    _in_chunks(pack, len(keys))
+    if row_bits:
+        keys.sort()
+        order = keys.astype(np.int32 if row_bits < 32 else np.int64)
+        order &= (1 << row_bits) - 1
+        keys >>= row_bits
+    else:
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+    firsts = np.arange(int(user_map.max()) + 2, dtype=np.uint64) << item_bits
+    item_numbers = keys.astype(np.int32)
+    item_numbers &= (1 << item_bits) - 1
+    return Sorted(keys.searchsorted(firsts).astype(np.int64), item_numbers, order)
+
+
+def _in_chunks(action: Callable[[slice], object], count: int) -> None:
+    """Scattered reads wait on memory, which threads can do side by side."""
+    with Pool(available_threads()) as pool:
+        pool.map(action, [slice(start, min(start + _CHUNK, count)) for start in range(0, count, _CHUNK)])
 
 
 def starts_among(chosen: Array, starts: Offsets) -> Offsets:

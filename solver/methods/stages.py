@@ -6,8 +6,8 @@ from math import inf
 from solver.objective.stage import Stage
 from solver.optimize.run import Run
 
-# The share of the time limit by which each stage must end.
-_DEADLINES = {"campaigns": 0.2, "search": 0.45, "relevance": 0.7}
+# The share of the time limit by which each stage must end. The search for campaigns is never cut short.
+_DEADLINES = {"search": 0.45, "relevance": 0.7}
 
 
 def stage_of(run: Run, name: str) -> Stage:

@@ -1,7 +1,7 @@
 // The charts of the selected job's trace.
 
 // These score other models than the final one, so they are never joined to the stage that follows.
-const SIDE_STAGES = ["campaigns", "search", "relevance"];
+const SIDE_STAGES = ["search", "relevance"];
 
 /** The unbroken fall that ends the trace, across stages. */
 function latestDescent(trace) {
