@@ -19,6 +19,8 @@ _PATIENCE = 8
 _AGREEMENT = 0.9
 # Members rate the targets at least this many times as often as accounts of their size.
 _CHOOSINESS = 1.5
+# A group all but never misses if its habits would give this many times as many misses.
+_FEWER_MISSES = 20
 
 
 def find_lockstep(
@@ -52,8 +54,9 @@ def _reason(votes: Votes, band: Band, block: Block) -> str | None:
     hits, other_hits = len(block.hits), len(votes.hits(band, others))
     # One imagined miss keeps a handful of ratings from passing as unanimous.
     agreement = hits / (hits / block.agreement + near_misses(votes, band, block) + 1)
-    usual_share = votes.usual_share(band, block.members, block.cells, other_hits / max(len(others), 1))
-    if agreement < _AGREEMENT or agreement - usual_share < standards.least_contrast(band):
+    if agreement < _AGREEMENT or not _stands_apart(
+        votes, band, block, agreement, other_hits / max(len(others), 1)
+    ):
         return None
     if standards.log_chance(hits, rated, hits + other_hits, len(block.cells)) > standards.LOG_LEVEL:
         return None
@@ -79,6 +82,19 @@ def _reason(votes: Votes, band: Band, block: Block) -> str | None:
         f"{len(block.targets):,} items, where accounts like them would give {expected:,.1f}. The chance that "
         f"any such group arises by accident is {odds(log_chance)}."
     )
+
+
+def _stands_apart(votes: Votes, band: Band, block: Block, agreement: float, others_share: float) -> bool:
+    """Whether the members hit far more often than others do, after allowing for their habits elsewhere.
+
+    Top ratings for a few bestsellers make any account look generous. Generous people still miss now and
+    then, so a group that all but never does needs only half the contrast with its habits.
+    """
+    least = standards.least_contrast(band)
+    usual_share = votes.usual_share(band, block.members, block.cells, others_share)
+    if _FEWER_MISSES * (1 - agreement) <= 1 - usual_share and agreement - others_share >= least:
+        least /= 2
+    return agreement - usual_share >= least
 
 
 def _expected(shares: Array, counts: Array) -> float:

@@ -173,3 +173,11 @@ def test_the_memory_estimate_covers_the_peak_with_giant_users_and_items():
     assert len(search(ratings).named) >= 120
     peak = peak_bytes(lambda: search(ratings, threads=2))
     assert peak < memory_needed(ratings) < 2 * peak
+
+
+def test_top_ratings_for_bestsellers_do_not_excuse_a_campaign():
+    planted = attack(site(), Plan(disguises=("popular",), size=0.04))
+    table = planted.table.copy()
+    cover = np.isin(table[:, 0], planted.accounts) & ~np.isin(table[:, 1], planted.targets)
+    table[cover & (np.random.default_rng(0).random(len(table)) < 0.55), 2] = 5
+    assert len(search(table).named & set(planted.accounts)) >= 0.85 * len(planted.accounts)
