@@ -179,5 +179,5 @@ def test_top_ratings_for_bestsellers_do_not_excuse_a_campaign():
     planted = attack(site(), Plan(disguises=("popular",), size=0.04))
     table = planted.table.copy()
     cover = np.isin(table[:, 0], planted.accounts) & ~np.isin(table[:, 1], planted.targets)
-    table[cover & (np.random.default_rng(0).random(len(table)) < 0.55), 2] = 5
+    table[cover & (np.random.default_rng(0).random(len(table)) < 0.75), 2] = 5
     assert len(search(table).named & set(planted.accounts)) >= 0.85 * len(planted.accounts)
