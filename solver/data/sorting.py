@@ -71,7 +71,7 @@ def sort_cells(users: Numbers, items: Numbers, user_map: Numbers, item_map: Numb
     _in_chunks(pack, len(keys))
     if row_bits:
         keys.sort()
-        order = keys.astype(np.int32 if row_bits < 32 else np.int64)
+        order: Array = keys.astype(np.int32 if row_bits < 32 else np.int64)
         order &= (1 << row_bits) - 1
         keys >>= row_bits
     else:
