@@ -14,11 +14,12 @@ from solver.kernels.threads import Pool, available_threads
 from solver.methods import default
 from solver.methods.default import Plan
 from solver.methods.planning import highest_rank, review
-from solver.methods.registry import method_for
+from solver.methods.registry import method_for, name_of
 from solver.methods.solved import Solved
 from solver.methods.stages import stage_of
 from solver.model.model import Model, Score
 from solver.model.quality import Quality, measure, warnings_about
+from solver.objective.stage import Stage
 from solver.objective.trial import Trial
 from solver.optimize.run import Run, StopReason, TracePoint
 from solver.relevance.training import Earlier, Fitted, fit_relevance
@@ -90,7 +91,7 @@ def _with_defaults(settings: Settings, ratings: Ratings, warm_start: Model | Non
     """Settle what must be known before any stage runs."""
     if settings.rank:
         settings = settings.model_copy(update={"rank": min(settings.rank, highest_rank(ratings))})
-    if settings.method not in (None, "rmfnl"):
+    if name_of(settings) != "rmfnl":
         return settings
     settings = default.inherit(settings, warm_start, ratings)
     # Settings that describe a penalised model completely must go on giving that very model.
@@ -124,7 +125,8 @@ def _run_stages(run: Run) -> tuple[Solved, Quality | None]:
 def _find_campaigns(run: Run) -> Findings:
     if run.settings.campaigns in (None, "off"):
         return Findings(None, None, [])
-    return find_campaigns(run.ratings, run.settings, stage_of(run, "campaigns"))
+    # This search is never cut short by the time limit, and adds nothing to the trace.
+    return find_campaigns(run.ratings, run.settings, Stage(run.pool))
 
 
 def _fit_relevance(run: Run, trial: Trial | None) -> Fitted:

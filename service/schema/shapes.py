@@ -83,6 +83,3 @@ class Outliers(Struct):
     """Least trusted first."""
 
     outliers: list[DistrustedRating] | list[DistrustedUser] | list[DistrustedItem]
-
-
-ALL = (PredictQuery, Target, Predictions, HoldoutPage, Factors)

@@ -12,8 +12,7 @@ from solver.data.checks import checked_cells, checked_times, checked_weights, re
 from solver.data.ids import Id, Ids, in_order, number_column
 from solver.data.items import Description, ItemTable
 from solver.data.repeats import Repeats
-from solver.data.sorting import count_numbers as count_numbers
-from solver.data.sorting import gathered, renumber, sort_cells, starts_among
+from solver.data.sorting import count_numbers, gathered, renumber, sort_cells, starts_among
 from solver.errors import InputError
 from solver.kernels.arrays import Array, Doubles, Floats, Numbers, Offsets, frozen
 

@@ -11,7 +11,7 @@ from solver.methods import default
 from solver.methods.papers import factorization, projection
 from solver.methods.registry import name_of
 from solver.methods.tuning.search import ENOUGH_HELD_OUT, HIGHEST_RANK, MOST_SPLITS, USUAL_RANK
-from solver.objective.trial import TRIED_WHOLE
+from solver.objective.trial import tried_share
 from solver.relevance import training as relevance
 from solver.settings import MAX_RANK, Settings
 from solver.variational.features import PATTERN_VECTORS
@@ -50,7 +50,7 @@ def peak_of_fit(settings: Settings, ratings: Ratings) -> int:
     # The ratings that are not discounted are a copy, and the others get a mark and a weight.
     kept = _stored_bytes(ratings) + 5 * len(ratings) if settings.campaigns == "discount" else 0
     lists = relevance.memory_needed(ratings, settings) if settings.relevance else 0
-    trial = _tried_share(ratings) * _stored_bytes(ratings) + _predictor_bytes(settings, ratings)
+    trial = tried_share(ratings) * _stored_bytes(ratings) + _predictor_bytes(settings, ratings)
     # About a quarter of what relevance needs ends in the model, and so stays through the last stage.
     later = max(_search(settings, ratings), trial + lists, _solve(settings, ratings) + lists / 4)
     return int(held + max(spam, kept + _HEADROOM * later + retained))
@@ -63,11 +63,6 @@ def _ids(ratings: Ratings) -> int:
 def _stored_bytes(ratings: Ratings) -> int:
     columns = ratings.item_numbers, ratings.values, ratings.times, ratings.weights
     return sum(column.nbytes for column in columns if column is not None)
-
-
-def _tried_share(ratings: Ratings) -> float:
-    """The share of the users whose ratings a search tries."""
-    return min(max(TRIED_WHOLE / max(len(ratings), 1), 0.2), 1.0)
 
 
 def _highest_chosen_rank(settings: Settings, ratings: Ratings) -> int:
@@ -88,7 +83,7 @@ def _predictor_bytes(settings: Settings, ratings: Ratings) -> int:
 def _search(settings: Settings, ratings: Ratings) -> float:
     if name_of(settings) != "rmfnl" or default.fixes_penalties(settings):
         return 0
-    share = _tried_share(ratings)
+    share = tried_share(ratings)
     splits = min(1 + 10 * ENOUGH_HELD_OUT // max(len(ratings), 1), MOST_SPLITS)
     cells = share * (2 * _stored_bytes(ratings) + 2 * _VARIATIONAL_BYTES * len(ratings))
     tried = (share * len(ratings.users) + len(ratings.items)) * _belief_bytes(

@@ -6,7 +6,7 @@ from math import inf
 from solver.objective.stage import Stage
 from solver.optimize.run import Run
 
-# The share of the time limit by which each stage must end. The search for campaigns is never cut short.
+# The share of the time limit by which each stage must end.
 _DEADLINES = {"search": 0.45, "relevance": 0.7}
 
 

@@ -35,7 +35,7 @@ class Split:
     def of(cls, ratings: Ratings, seed: int) -> Self:
         """Hold out a tenth of the ratings, or a fifth of fewer than 2,000, and at most MOST_HELD_OUT."""
         generator = np.random.default_rng([seed, 1])
-        share = min(max(TRIED_WHOLE / len(ratings), 0.2), 1.0)
+        share = tried_share(ratings)
         if share < 1:
             sampled = generator.random(len(ratings.users)) < share
             sampled[generator.choice(np.flatnonzero(ratings.user_counts))] = True
@@ -54,6 +54,11 @@ class Trial(NamedTuple):
 
     split: Split
     predictor: Predictor
+
+
+def tried_share(ratings: Ratings) -> float:
+    """Return the share of the users whose ratings a search tries."""
+    return min(max(TRIED_WHOLE / max(len(ratings), 1), 0.2), 1.0)
 
 
 def _drawn(ratings: Ratings, count: int, seed: int) -> Array:
