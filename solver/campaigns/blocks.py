@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmfnl.solver.campaigns.scale import Band
+from rmfnl.solver.campaigns.scale import ZONES, Band
 from rmfnl.solver.campaigns.statistics import surprise
-from rmfnl.solver.campaigns.votes import Votes
-from rmfnl.solver.kernels.arrays import Array
+from rmfnl.solver.campaigns.votes import Habits, Votes
+from rmfnl.solver.kernels.arrays import Array, Doubles, Offsets
+from rmfnl.solver.kernels.compiling import kernel
+from rmfnl.solver.kernels.sparse import CompressedRows
 
 
 class Block(NamedTuple):
-    """`cells` are the targets' open cells, and `hits` those that are the members' hits.
+    """`hits` are the members' open hits on the targets.
 
     `agreement` is the share of hits among the ratings whose authors would be members if they were hits. So no
     rating has a say in whether it is counted, and choosing members by their hits does not inflate it.
@@ -24,7 +26,6 @@ class Block(NamedTuple):
 
     members: Array
     targets: Array
-    cells: Array
     hits: Array
     agreement: float
 
@@ -45,8 +46,8 @@ def grow(votes: Votes, band: Band, members: Array) -> tuple[Block | None, Array]
     return block, targets
 
 
-def propensities(votes: Votes, band: Band, users: Array, apart_from: Array | None = None) -> Array:
-    """Return, for some users (sorted), the share of an item's hits that would be theirs by chance."""
+def propensities(votes: Votes, band: Band, users: Array, apart_from: Habits | None = None) -> Array:
+    """Return, for some users, the share of an item's hits that would be theirs by chance."""
     habits = votes.habits(band, users, apart_from)
     generosity = (habits.hits + 2) / (habits.expected + 2)
     shares: Array = votes.ratings.user_counts[users] * generosity / len(votes.ratings)
@@ -69,37 +70,106 @@ def _choose_targets(
 
     For the choice, up to `forgiven` of the members' misses on each item count as hits.
     """
-    agreement, own = votes.config.loose_agreement, votes.tallies_of(members)
-    hits, rated = band.total(own), own.sum(axis=1)
-    items = np.flatnonzero((hits > 0) & (hits + forgiven >= np.maximum(agreement * rated, 2)))
-    hits, rated, tallies = hits[items], rated[items], votes.tallies[items]
-    others = (band.total(tallies) - hits + 0.5) / (tallies.sum(axis=1) - rated + 2)
-    expected = propensities(votes, band, members).sum() * (band.total(tallies) + forgiven)
-    counted = np.minimum(hits + forgiven, rated)
-    chosen = surprise(counted, expected, len(members)) > np.log(len(votes.tallies))
-    chosen &= (counted >= 2) & (counted / rated >= others + agreement / 2)
-    return items[chosen], hits[chosen], (rated - hits)[chosen]
+    own, share = votes.tallies_of(members), float(propensities(votes, band, members).sum())
+    agreement = votes.config.loose_agreement
+    items = _stand_out(own, votes.tallies, band.first, band.last, forgiven, agreement, share, len(members))
+    hits = band.total(own[items])
+    return items, hits, own[items].sum(axis=1) - hits
+
+
+@kernel
+def _stand_out(
+    own: Offsets,
+    tallies: Offsets,
+    first: int,
+    last: int,
+    forgiven: int,
+    agreement: float,
+    share: float,
+    size: int,
+) -> Offsets:
+    """Return the targets of `size` members with the tallies `own`, who would give a `share` of any hits."""
+    items, count = np.empty(len(tallies), np.int64), 0
+    for item in range(len(tallies)):
+        hits = rated = all_hits = total = 0
+        for zone in range(ZONES):
+            rated, total = rated + own[item, zone], total + tallies[item, zone]
+            if first <= zone <= last:
+                hits, all_hits = hits + own[item, zone], all_hits + tallies[item, zone]
+        counted, others = min(hits + forgiven, rated), (all_hits - hits + 0.5) / (total - rated + 2)
+        if (hits > 0) & (counted >= max(agreement * rated, 2)) & (counted / rated >= others + agreement / 2):
+            items[count] = item
+            count += surprise(float(counted), share * (all_hits + forgiven), float(size)) > np.log(
+                len(tallies)
+            )
+    return items[:count]
 
 
 def _choose_members(votes: Votes, band: Band, targets: Array, hits: Array, count: int) -> Block:
     """Return the block of the users with two hits or more who are likelier members than not."""
-    cells = votes.of_items(targets)
-    users, places = votes.users[cells], np.searchsorted(targets, votes.items[cells])
-    hit = band.holds(votes.zones[cells])
-    rates = np.minimum(hits / (count + 1), votes.config.agreement)
+    agreement, on_targets = votes.config.agreement, votes.habits_on(band, targets)
+    rates = np.minimum(hits / (count + 1), agreement)
     other_hits = band.total(votes.tallies[targets]) - hits + 1
-    raters, owners = np.unique(users, return_inverse=True)
-    shares = propensities(votes, band, raters, cells)
-    # Log likelihood ratios of a member to an honest user. A cell's is relative to the target's being unrated.
-    chances = np.minimum(shares[owners] * other_hits[places], rates[places])
-    unrated = np.log1p(-rates)[places] - np.log1p(-chances)
-    if_hit = np.log(rates[places] / chances) - unrated
-    actual = np.where(hit, if_hit, np.log1p(-votes.config.agreement) - unrated)
-    totals = _if_unrated(shares, rates, other_hits) + np.bincount(owners, actual)
-    likely = totals[owners] - actual + if_hit > np.log(votes.accounts / count)
-    counted = likely & (np.bincount(owners, hit)[owners] - hit >= 1)
-    held = counted & hit
-    return Block(np.unique(users[held]), targets, cells, cells[held], held.sum() / max(counted.sum(), 1))
+    # A rating counts only beside a hit of its author's.
+    raters = np.flatnonzero((on_targets.hits > 0) & (on_targets.ratings > 1))
+    shares, ratios = np.zeros((2, len(on_targets.hits)))
+    shares[raters] = propensities(votes, band, raters, on_targets)
+    ratios[raters] = _if_unrated(shares[raters], rates, other_hits) - np.log(votes.accounts / count)
+    held, counted = _likely_cells(
+        votes.columns, votes.claimed, band.first, band.last, targets, rates, other_hits, agreement,
+        on_targets.hits, shares, ratios,
+    )  # fmt: skip
+    members = np.zeros(len(shares), bool)
+    members[votes.users[held]] = True
+    return Block(np.flatnonzero(members), targets, held, len(held) / max(counted, 1))
+
+
+@kernel
+def _likely_cells(
+    columns: CompressedRows,
+    claimed: Array,
+    first: int,
+    last: int,
+    targets: Offsets,
+    rates: Doubles,
+    other_hits: Offsets,
+    agreement: float,
+    own_hits: Array,
+    shares: Doubles,
+    ratios: Doubles,
+) -> tuple[Offsets, int]:
+    """Of the ratings whose authors would be members if they were hits, return the hits, and count them all.
+
+    `ratios` are the users' log odds of being members if they had rated no target, and their ratings are added
+    here. Only users whose propensity in `shares` is not zero are judged.
+    """
+    size = 0
+    for item in targets:
+        size += columns.starts[item + 1] - columns.starts[item]
+    # For each rating that is judged: its cell, and by what factor a hit in its place would raise the odds.
+    cells, gains, size = np.empty(size, np.int64), np.empty(size), 0
+    for place in range(len(targets)):
+        start, rate = size, rates[place]
+        for cell in range(columns.starts[targets[place]], columns.starts[targets[place] + 1]):
+            cells[size] = cell
+            size += (not claimed[cell]) & (shares[columns.columns[cell]] > 0)
+        for number in range(start, size):
+            user, zone = columns.columns[cells[number]], columns.values[cells[number]]
+            chance = min(shares[user] * other_hits[place], rate)
+            ratio = rate / chance if (first <= zone) & (zone <= last) else 1 - agreement
+            ratios[user] += np.log(ratio * (1 - chance) / (1 - rate))
+            gains[number] = rate / chance / ratio
+    for user in range(len(ratios)):
+        if shares[user]:
+            ratios[user] = np.exp(ratios[user])
+    held = counted = 0
+    for number in range(size):
+        user, zone = columns.columns[cells[number]], columns.values[cells[number]]
+        hit = (first <= zone) & (zone <= last)
+        counts = (ratios[user] * gains[number] > 1) & (own_hits[user] - hit >= 1)
+        cells[held] = cells[number]
+        held, counted = held + (counts & hit), counted + counts
+    return cells[:held].copy(), counted
 
 
 def _if_unrated(shares: Array, rates: Array, other_hits: Array) -> Array:
@@ -107,7 +177,8 @@ def _if_unrated(shares: Array, rates: Array, other_hits: Array) -> Array:
 
     It is a smooth function of the user's propensity, so a few points of it serve for any number of users.
     """
-    points = np.geomspace(1e-3 / other_hits.sum(), (rates / other_hits).max(), 64)
+    least = 1e-3 / other_hits.sum()
+    points = least * ((rates / other_hits).max() / least) ** (np.arange(64) / 63)
     chances = np.minimum(points[:, None] * other_hits, rates)
     ratios: Array = np.interp(shares, points, (np.log1p(-rates) - np.log1p(-chances)).sum(axis=1))
     return ratios

@@ -16,9 +16,9 @@ from rmfnl.solver.kernels.arrays import Array
 
 
 class Case(NamedTuple):
-    """One campaign. `hits` are on its targets, and `cells` adds the `generated` members' other ratings.
+    """One campaign. `hits` (sorted) are on its targets.
 
-    It is `harmful` if an attacker would gain much by it.
+    `cells` adds the `generated` members' other ratings. It is `harmful` if an attacker would gain much by it.
     """
 
     band: Band
@@ -38,7 +38,7 @@ def build_cases(votes: Votes, groups: Sequence[VoteGroup], profiles: Profiles, t
         hits = np.concatenate([group.cells for group in joined])
         hits = np.sort(hits[~trusted[votes.users[hits]]])
         if len(hits):
-            members, targets = np.unique(votes.users[hits]), np.unique(votes.items[hits])
+            members, targets = np.unique(votes.users[hits]), np.unique(votes.pattern.items_of(hits))
             band, generated = joined[0].band, profiles.generated(hits)
             harmful = is_harmful(votes, band, hits, profiles, len(generated) > 0)
             cells = np.append(hits, votes.by_users(generated))
@@ -68,7 +68,11 @@ def _join(votes: Votes, groups: Sequence[VoteGroup]) -> list[list[VoteGroup]]:
 
 def summarize(votes: Votes, case: Case, discounting: bool) -> Summary:
     """Return a case's dates and evidence. The sentences hold no ids."""
-    times = np.empty(0) if votes.ratings.times is None else votes.ratings.times[case.hits]
+    times = (
+        np.empty(0)
+        if votes.ratings.times is None
+        else votes.ratings.times[votes.pattern.originals(case.hits)]
+    )
     times = times[is_date(times)]
     start, end = (float(times.min()), float(times.max())) if len(times) else (None, None)
     evidence = [_votes_sentence(votes, case), *case.reasons]
@@ -98,11 +102,11 @@ def summarize(votes: Votes, case: Case, discounting: bool) -> Summary:
 
 
 def _votes_sentence(votes: Votes, case: Case) -> str:
-    values, others = votes.ratings.values, votes.of_items(case.targets)
+    own, others = votes.values_of(case.hits), votes.values_of(votes.of_items(case.targets))
     return (
         f"{counted(len(case.members), 'account')} gave {counted(len(case.targets), 'item')} "
-        f"{counted(len(case.hits), 'rating')} with a mean of {votes.scale.mean(values[case.hits]):.3g}. "
-        f"Everyone else gave {len(others):,}, with a mean of {votes.scale.mean(values[others]):.3g}."
+        f"{counted(len(case.hits), 'rating')} with a mean of {votes.scale.mean(own):.3g}. "
+        f"Everyone else gave {len(others):,}, with a mean of {votes.scale.mean(others):.3g}."
     )
 
 

@@ -46,9 +46,10 @@ def _agreement(votes: Votes, band: Band, block: Block) -> float | None:
         return None
     # One imagined miss keeps a handful of ratings from passing as unanimous.
     agreement = hits / (hits / block.agreement + near_misses(votes, band, block) + 1)
-    others = block.cells[~np.isin(votes.users[block.cells], block.members)]
-    others_share = len(votes.hits(band, others)) / max(len(others), 1)
-    usual_share = votes.usual_share(band, block.members, block.cells, others_share)
+    on_targets, tallies = votes.habits_on(band, block.targets), votes.tallies[block.targets].sum(axis=0)
+    others = tallies.sum() - on_targets.ratings[block.members].sum(dtype=float)
+    others_share = (band.total(tallies) - on_targets.hits[block.members].sum(dtype=float)) / max(others, 1)
+    usual_share = votes.usual_share(band, block.members, block.targets, others_share)
     least = config.least_contrast(band.wide)
     if agreement - others_share >= least and (1 - agreement) * config.fewer_misses <= 1 - usual_share:
         least /= 2
@@ -58,15 +59,16 @@ def _agreement(votes: Votes, band: Band, block: Block) -> float | None:
 def _beyond_chance(votes: Votes, band: Band, block: Block) -> str | None:
     """Return why a block is no accident, or None if it may be one."""
     config, members, targets = votes.config, len(block.members), len(block.targets)
-    rated = np.count_nonzero(np.isin(votes.users[block.cells], block.members))
+    on_targets = votes.habits_on(band, block.targets)
+    rated = on_targets.ratings[block.members].sum(dtype=float)
     shares = votes.ratings.user_counts[block.members] / len(votes.ratings)
     if rated < config.selectivity * _expected(shares, votes.ratings.item_counts[block.targets]):
         return None
-    shares = propensities(votes, band, block.members, block.cells)
+    shares = propensities(votes, band, block.members, on_targets)
     expected = _expected(shares, band.total(votes.tallies[block.targets]))
     # The correction for multiple testing: a union bound over every block that the search could have picked.
     blocks = _log_subsets(len(votes.tallies), targets) + _log_subsets(votes.accounts, members)
-    chance = blocks - float(surprise(len(block.hits), expected, members * targets))
+    chance = blocks - surprise(float(len(block.hits)), expected, float(members * targets))
     if chance > config.log_level:
         return None
     return (
@@ -85,4 +87,4 @@ def _expected(shares: Array, counts: Array) -> float:
 
 def _log_subsets(total: int, size: int) -> float:
     """Return the log number of subsets of one size, times size², so that the bounds for all sizes add up."""
-    return float(log_choose(total, size) + 2 * np.log(size))
+    return float(log_choose(float(total), float(size)) + 2 * np.log(size))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rmfnl.solver.campaigns.profiles import Profiles
+from rmfnl.solver.campaigns.scale import sample
 from rmfnl.solver.campaigns.votes import Votes
-from rmfnl.solver.kernels.arrays import Array, Doubles
+from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers, Offsets, frozen
+from rmfnl.solver.kernels.compiling import kernel
 
 BIN_BITS = 16
 _BINS = 1 << BIN_BITS
@@ -47,28 +49,40 @@ def _by_user(votes: Votes, figure: Array, trait: str) -> Ordering:
     reached = np.cumsum(np.bincount(ranks, sizes))[ranks] / len(votes.ratings)
     bins = (reached * (_BINS - 1)).astype(np.int32)
     edges = _edges(np.bincount(bins, sizes, _BINS))
-    return Ordering(np.where(reached <= 1 / 3, bins, -1), edges, trait, votes.users)
+    return Ordering(frozen(np.where(reached <= 1 / 3, bins, -1), np.int32), edges, trait, votes.users)
 
 
 def by_time(votes: Votes) -> Ordering | None:
     """Return the order in time, or None if the ratings have no times that differ."""
     if (times := votes.ratings.times) is None:
         return None
-    dated = times[is_date(times)]
+    dated = np.sort(sample(votes.ratings, times))
+    dated = dated[is_date(dated)]
     if not len(dated):
         return None
     # A few placeholders, such as 1970, must not squeeze the real times into one bin.
-    first, last = np.quantile(dated, [0.001, 0.999], overwrite_input=True)
-    del dated
+    first, last = np.quantile(dated, [0.001, 0.999])
     if first == last:
         return None
-    bins, counts = np.empty(len(times), np.int32), np.zeros(_BINS + 1, np.int64)
-    for start in range(0, len(times), votes.config.batch_ratings):
-        chunk = slice(start, start + votes.config.batch_ratings)
-        places = (times[chunk].clip(first, last) - first) / (last - first) * (_BINS - 1)
-        bins[chunk] = np.where(is_date(times[chunk]), places, -1)
-        counts += np.bincount(bins[chunk] + 1, minlength=len(counts))
-    return Ordering(bins, _edges(counts[1:]))
+    bins = votes.pattern.transposed(lambda piece: _time_bins(times[piece], first, last), np.int32)
+    return Ordering(bins, _edges(_count_bins(bins)))
+
+
+@kernel
+def _time_bins(times: Doubles, first: float, last: float) -> Numbers:
+    bins = np.empty(len(times), np.int32)
+    for cell in range(len(times)):
+        place = (min(max(times[cell], first), last) - first) / (last - first) * (_BINS - 1)
+        bins[cell] = np.int32(place if (times[cell] >= _EARLIEST) & (times[cell] <= _LATEST) else -1.0)
+    return bins
+
+
+@kernel
+def _count_bins(bins: Numbers) -> Offsets:
+    counts = np.zeros(_BINS + 1, np.int64)
+    for place in bins:
+        counts[np.uint32(place + 1)] += 1
+    return counts[1:]
 
 
 def is_date(times: Doubles) -> Array:

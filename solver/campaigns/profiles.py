@@ -27,10 +27,12 @@ class Profiles:
         # Capped, so that a few bestsellers cannot hide a random choice.
         logarithms = np.log(np.minimum(counts, self.bestseller_ratings))
         self._item_popularity = (logarithms - logarithms.mean()).astype(np.float32)
-        popularity = votes.pattern @ self._item_popularity / np.maximum(votes.ratings.user_counts, 1)
         embedding = _item_embedding(votes, counts)
-        alone = votes.pattern @ np.square(embedding).sum(axis=1)
-        together = np.square(votes.pattern @ embedding).sum(axis=1)
+        by_item = np.column_stack([self._item_popularity, np.square(embedding).sum(axis=1)])
+        popularity, alone = votes.pattern.sum_by_user(by_item).T
+        popularity = popularity / np.maximum(votes.ratings.user_counts, 1)
+        sums = votes.pattern.sum_by_user(embedding)
+        together = np.einsum("ij,ij->i", sums, sums)
         # Rounding keeps the order of sums, which follows the accounts' numbers, from breaking ties.
         self.popularity = popularity.round(3)
         self.coherence = ((together - alone) / np.maximum(alone, 1e-9)).round(2)
@@ -42,14 +44,14 @@ class Profiles:
         sizes = votes.ratings.user_counts[members]
         fillers = sizes - np.bincount(owners)
         # In a short history the targets would hide how obscure the rest is.
-        of_targets = np.bincount(owners, self._item_popularity[votes.items[hits]])
+        of_targets = np.bincount(owners, self._item_popularity[votes.pattern.items_of(hits)])
         popularity = (self.popularity[members] * sizes - of_targets) / np.maximum(fillers, 1)
         found = np.zeros(len(members), bool)
         for everyone, own in ((self.coherence, self.coherence[members]), (self.popularity, popularity)):
             limits = self._limits(everyone, members, fillers)
             judged = limits > config.least_score
             unusual = judged & (own < limits)
-            count, trials = unusual.sum(), judged.sum()
+            count, trials = float(unusual.sum()), float(judged.sum())
             crowded = fillers[unusual].sum() > config.crowding * config.unusual_share * fillers.sum()
             if crowded and surprise(count, config.unusual_share * trials, trials) > -config.log_level:
                 found |= unusual
@@ -89,8 +91,8 @@ def _item_embedding(votes: Votes, counts: Array) -> Array:
     places = np.random.default_rng(0).normal(size=(len(counts), votes.config.rank))
     for _ in range(3):
         basis = np.linalg.qr(without_popularity(places) * root)[0] / root
-        people = votes.pattern @ basis.astype(np.float32) * per_rating
-        places = votes.pattern.T @ people / (counts + votes.config.reliable_ratings)[:, None]
+        people = votes.pattern.sum_by_user(basis) * per_rating
+        places = votes.pattern.sum_by_item(people) / (counts + votes.config.reliable_ratings)[:, None]
     places = without_popularity(places)
     lengths = np.maximum(np.linalg.norm(places, axis=1), 1e-12)
     places *= (np.sqrt(counts / (counts + votes.config.reliable_ratings)) / lengths)[:, None]

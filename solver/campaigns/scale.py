@@ -1,5 +1,7 @@
 """The rating scale, and the bands at its ends in which a campaign votes."""
 
+from itertools import count
+from math import gcd
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,7 +9,8 @@ import numpy as np
 from rmfnl.solver.campaigns.report import Direction
 from rmfnl.solver.data.bounds import MOST_LEVELS
 from rmfnl.solver.data.ratings import Ratings
-from rmfnl.solver.kernels.arrays import Array, Doubles
+from rmfnl.solver.kernels.arrays import Array, Doubles, frozen
+from rmfnl.solver.kernels.compiling import kernel
 
 # Five zones, which on a scale of five stars are the stars. These are their edges, as shares of the scale.
 ZONES = 5
@@ -17,6 +20,8 @@ _MIDDLE = 2
 _STRAY_SHARE = 0.0005
 # The top zone is thin with less than this share of the values. An even spread would give it 0.05.
 _THIN_END = 0.02
+# Quantiles are taken from about this many values, which leaves dozens beyond the farthest.
+_SAMPLE = 1 << 17
 
 
 class Band(NamedTuple):
@@ -42,7 +47,7 @@ class Band(NamedTuple):
 
     def total(self, tallies: Array) -> Array:
         """Return the hits, from counts with a column for each zone."""
-        hits: Array = tallies[..., self.first : self.last + 1].sum(axis=-1)
+        hits: Array = tallies[..., self.first] + self.wide * tallies[..., self.last]
         return hits
 
 
@@ -66,7 +71,7 @@ class Scale(NamedTuple):
         """
         if ratings.all_equal:
             return None
-        ordered = np.sort(ratings.values)
+        ordered = np.sort(sample(ratings, ratings.values))
         low, high = _ends(ordered, _EDGES[0])
         if low == high:
             low, high = _ends(ordered, _STRAY_SHARE)
@@ -98,11 +103,8 @@ class Scale(NamedTuple):
 
     def zones(self, values: Doubles) -> Array:
         """Return each rating's zone. One beyond the fence is in no band."""
-        zones = np.zeros(len(values), np.int8)
-        for edge in _EDGES:
-            zones += values > self.low + edge * (self.high - self.low)
-        zones[(values < self.fence[0]) | (values > self.fence[1])] = _MIDDLE
-        return zones
+        edges = self.low + np.array(_EDGES) * (self.high - self.low)
+        return _zones(frozen(values, np.float64), tuple(edges), self.fence)
 
     def histogram(self, values: Doubles) -> Array:
         """Count the ratings that are nearest to each level."""
@@ -113,6 +115,22 @@ class Scale(NamedTuple):
         """Return the mean of the ratings, each held within the scale; of none, the scale's middle."""
         shares = (values.clip(self.low, self.high) - self.low) / (self.high - self.low)
         return self.low + (self.high - self.low) * (float(np.sort(shares).mean()) if len(values) else 0.5)
+
+
+def sample(ratings: Ratings, values: Doubles) -> Doubles:
+    """Return a value of each cell, or of evenly spaced cells, which meet every column of a full table."""
+    steps = count(len(values) // _SAMPLE + 1)
+    return values[:: next(step for step in steps if gcd(step, len(ratings.items)) == 1)]
+
+
+@kernel
+def _zones(values: Doubles, edges: tuple[float, ...], fence: tuple[float, float]) -> Array:
+    zones = np.empty(len(values), np.int8)
+    for cell in range(len(values)):
+        value = values[cell]
+        zone = (value > edges[0]) + (value > edges[1]) + (value > edges[2]) + (value > edges[3])
+        zones[cell] = _MIDDLE if (value < fence[0]) | (value > fence[1]) else zone
+    return zones
 
 
 def _ends(ordered: Doubles, share: float) -> tuple[float, float]:

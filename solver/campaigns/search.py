@@ -11,7 +11,7 @@ import numpy as np
 from rmfnl.solver.campaigns.cases import Case, build_cases, counted, summarize
 from rmfnl.solver.campaigns.config import SearchConfig
 from rmfnl.solver.campaigns.lockstep import find_lockstep
-from rmfnl.solver.campaigns.orderings import by_profile, by_time
+from rmfnl.solver.campaigns.orderings import Ordering, by_profile, by_time
 from rmfnl.solver.campaigns.profiles import Profiles
 from rmfnl.solver.campaigns.report import DIRECTIONS, Direction, Report
 from rmfnl.solver.campaigns.scale import BANDS, Scale
@@ -46,7 +46,7 @@ def find_campaigns(
     searched = ratings if weighed is None else ratings.select(weighed)
     if (scale := Scale.of(searched)) is None:
         return Findings(Report.empty(np.zeros(len(ratings.users))), None, [])
-    votes = Votes(searched, scale, config)
+    votes = Votes(searched, scale, config, stage.pool)
     trusted = np.zeros(len(ratings.users), bool)
     numbers = ratings.users.numbers(settings.trusted_users or ())
     trusted[numbers[numbers >= 0]] = True
@@ -55,13 +55,13 @@ def find_campaigns(
     if not cases:
         return Findings(Report.empty(scores), None, [])
     # From here on, the open cells are those that no case holds.
-    votes.open[:] = True
-    votes.open[np.concatenate([case.cells for case in cases])] = False
+    votes.claimed[:] = False
+    votes.claimed[np.concatenate([case.cells for case in cases])] = True
     report = _report(votes, cases, scores, settings.campaigns == "discount")
     left_out = [case.cells for case, each in zip(cases, report.summaries, strict=True) if each["discounted"]]
     if not left_out:
         return Findings(report, None, [_warning(report, settings)])
-    cells, discounted = np.concatenate(left_out), np.zeros(len(ratings), bool)
+    cells, discounted = votes.pattern.originals(np.concatenate(left_out)), np.zeros(len(ratings), bool)
     discounted[cells if weighed is None else np.flatnonzero(weighed)[cells]] = True
     report = replace(report, discounted=np.flatnonzero(discounted))
     return Findings(report, discounted, [_warning(report, settings)])
@@ -69,37 +69,42 @@ def find_campaigns(
 
 def memory_needed(ratings: Ratings) -> int:
     """Return an upper estimate of the search's peak, in bytes beyond the ratings' own."""
-    per_rating = 21 + 6 * (ratings.times is not None)
+    per_rating = 14 + 4 * (ratings.times is not None)
     if ratings.weights is not None and not ratings.weights.all():
         per_rating += 17 + 8 * (ratings.times is not None)  # A copy without the ratings that have no weight.
-    batches = 100 * min(len(ratings), available_threads() * DEFAULTS.batch_ratings) + 3_000_000
-    return per_rating * len(ratings) + 330 * len(ratings.users) + 300 * len(ratings.items) + batches
+    batches = 20 * min(len(ratings), available_threads() * DEFAULTS.batch_ratings) + 4_000_000
+    return per_rating * len(ratings) + 500 * len(ratings.users) + 600 * len(ratings.items) + batches
 
 
 def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
     """Lockstep comes first, because several items tell members from passers-by better than one does."""
-    tasks: list[Callable[[], Any]] = [partial(Profiles, votes), partial(by_time, votes)]
-    tasks += [partial(seed_pairs, votes, band) for band in BANDS]
-    profiles, time, *pairs = pool.map(lambda task: task(), tasks)
-    seeds = dict(zip(BANDS, pairs, strict=True))
 
     def towards(direction: Direction) -> list[tuple[list[VoteGroup], Array]]:
-        own = votes.copy()
-        return [find_lockstep(own, band, seeds[band]) for band in BANDS if band.direction == direction]
+        bands = [band for band in BANDS if band.direction == direction]
+        seeds, own = pool.map(partial(seed_pairs, votes), bands), votes.copy()
+        return [find_lockstep(own, band, pairs) for band, pairs in zip(bands, seeds, strict=True)]
 
-    blocks, in_blocks = zip(*chain.from_iterable(pool.map(towards, DIRECTIONS)), strict=True)
+    def orderings_by_profile() -> tuple[Profiles, list[Ordering]]:
+        profiles = Profiles(votes)
+        return profiles, by_profile(votes, profiles)
+
+    tasks: list[Callable[[], Any]] = [partial(towards, direction) for direction in DIRECTIONS]
+    *found, (profiles, orderings), time = pool.map(
+        lambda task: task(), [*tasks, orderings_by_profile, partial(by_time, votes)]
+    )
+    blocks, in_blocks = zip(*chain.from_iterable(found), strict=True)
     camps = bool(np.any(in_blocks, axis=0).sum() > votes.config.camp_share * votes.accounts)
     groups: list[VoteGroup] = []
 
     def consider(group: VoteGroup) -> None:
-        fresh = group._replace(cells=group.cells[votes.open[group.cells]])
+        fresh = group._replace(cells=group.cells[~votes.claimed[group.cells]])
         if len(fresh.cells) > len(group.cells) / 2 and is_campaign(votes, fresh, profiles, time, camps):
             votes.claim(fresh.cells)
             groups.append(fresh)
 
     for block in chain.from_iterable(blocks):
         consider(block)
-    orderings = ([time] if time else []) + by_profile(votes, profiles)
+    orderings = ([time] if time else []) + orderings
     for crowd in find_crowds(votes, orderings, pool):
         consider(crowd)
     groups = [with_stragglers(votes, group, orderings) for group in groups]
@@ -111,10 +116,9 @@ def _report(votes: Votes, cases: Sequence[Case], scores: Array, discounting: boo
     scores[members[:, 1]] = 0.75 + scores[members[:, 1]] / 2
     histograms, means = [], []
     for case in cases:
-        hits = case.hits[np.argsort(votes.items[case.hits], kind="stable")]
-        by_target = np.split(hits, np.searchsorted(votes.items[hits], case.targets[1:]))
+        by_target = np.split(case.hits, np.searchsorted(case.hits, votes.columns.starts[case.targets[1:]]))
         for item, cells in zip(case.targets[:, None], by_target, strict=True):
-            own, others = votes.ratings.values[cells], votes.ratings.values[votes.of_items(item)]
+            own, others = votes.values_of(cells), votes.values_of(votes.of_items(item))
             histograms.append([votes.scale.histogram(own), votes.scale.histogram(others)])
             means.append([votes.scale.mean(np.append(own, others)), votes.scale.mean(others)])
     return replace(

@@ -6,96 +6,90 @@ from rmfnl.solver.campaigns.scale import Band
 from rmfnl.solver.campaigns.votes import Votes
 from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import kernel
-from rmfnl.solver.kernels.sparse import CompressedRows
+from rmfnl.solver.kernels.simd import address, at, prefetch
+from rmfnl.solver.kernels.sparse import CompressedRows, starts_of
+
+# A user's row is fetched this many users ahead.
+_AHEAD = 6
 
 
 def seed_pairs(votes: Votes, band: Band) -> Array:
     """Return rows of an item and its closest partner, the items with the most surprising partners first."""
     # A large user's row is filled with the hits that fewest others would have given.
     order = np.argsort(votes.shares[band], kind="stable")
-    sizes = np.minimum(
-        votes.habits(band, np.arange(len(votes.ratings.users))).hits, votes.config.hits_per_user
+    hits = votes.habits(band, np.arange(len(votes.ratings.users))).hits
+    sizes = np.minimum(hits, votes.config.hits_per_user).astype(np.int64)
+    pairing = float(sizes @ (sizes - 1)) / max(sizes.sum(), 1) ** 2
+    logarithms = np.log(np.arange(1, votes.ratings.item_counts.max() + 1))
+    partners, scores = _score_partners(
+        votes.columns,
+        order,
+        band.first,
+        band.last,
+        starts_of(sizes),
+        sizes.astype(np.int16),
+        pairing,
+        logarithms,
     )
-    total = int(sizes.sum())
-    by_user = np.append(0, np.cumsum(sizes)), np.empty(total, np.int32)
-    by_rank = np.zeros(len(order) + 1, np.int64), np.empty(total, np.int32)
-    _keep_hits(votes.columns, order, band.first, band.last, by_user[0][:-1].copy(), *by_user, *by_rank)
-    pairing = float(sizes @ (sizes - 1)) / max(total, 1) ** 2
-    partners, scores = np.zeros(len(order), np.int32), np.zeros(len(order))
-    _score_partners(*by_user, *by_rank, pairing, np.log(len(scores)), partners, scores)
     ranks = np.flatnonzero(scores)
     ranks = ranks[np.argsort(-scores[ranks].round(6), kind="stable")]
     return np.column_stack([order[ranks], order[partners[ranks]]])
 
 
 @kernel
-def _keep_hits(
+def _score_partners(
     columns: CompressedRows,
     order: Offsets,
     first: int,
     last: int,
-    free: Offsets,
-    user_starts: Offsets,
-    user_items: Numbers,
-    item_starts: Offsets,
-    item_users: Numbers,
-) -> None:
-    """List by user and by item the hits that fit in each user's row, taking the items in `order`.
-
-    The lists know an item by its place in `order`. `free` is each user's next place in `user_items`.
-    """
-    kept = 0
-    for rank in range(len(order)):
-        for place in range(columns.starts[order[rank]], columns.starts[order[rank] + 1]):
-            user = columns.columns[place]
-            if free[user] < user_starts[user + 1] and first <= columns.values[place] <= last:
-                user_items[free[user]] = rank
-                free[user] += 1
-                item_users[kept] = user
-                kept += 1
-        item_starts[rank + 1] = kept
-
-
-@kernel
-def _score_partners(
-    user_starts: Offsets,
-    user_items: Numbers,
-    item_starts: Offsets,
-    item_users: Numbers,
+    starts: Offsets,
+    room: Array,
     pairing: float,
-    cost: float,
-    partners: Numbers,
-    scores: Doubles,
-) -> None:
-    """Fill in each item's most surprising partner, and all its partners' surprise beyond `cost`.
+    logarithms: Doubles,
+) -> tuple[Numbers, Doubles]:
+    """Return each item's most surprising partner, and all its partners' surprise beyond the search's cost.
 
+    Items are taken in `order`, and known by their place in it. Each is paired with the earlier ones in its
+    users' rows, and then added to those rows, which lie at `starts` and have `room` for so many more.
     Items with a and b hits share a Poisson number of accounts by chance, with mean `pairing` × a × b.
-    `partners` and `scores` have one entry for each item, and start at zero.
+    `logarithms` are those of 1, 2, 3 and so on.
     """
-    shared = np.zeros(len(scores), np.int32)
-    met = np.zeros(len(scores) + 1, np.int32)
-    for item in range(len(scores)):
-        count = 0
-        for place in range(item_starts[item], item_starts[item + 1]):
-            user = item_users[place]
-            for cell in range(user_starts[user], user_starts[user + 1]):
-                other = user_items[cell]
-                met[count] = other
-                count += shared[other] == 0
-                shared[other] += 1
-        best = 0.0
-        rate = pairing * (item_starts[item + 1] - item_starts[item])
-        for place in range(count):
-            other = met[place]
-            both = shared[other]
-            shared[other] = 0
-            if both <= 2 or other == item:
-                continue
-            mean = rate * (item_starts[other + 1] - item_starts[other])
-            excess = both * np.log(both / mean) - both + mean - cost if both > 2 * mean else 0.0
-            if excess > 0:
-                scores[item] += excess
-                # Of equal partners the first item wins, whichever account led to it.
-                if excess > best or (excess == best and other < partners[item]):
-                    best = excess
-                    partners[item] = other
+    count = len(order)
+    partners, scores, best = np.zeros(count, np.int32), np.zeros(count), np.zeros(count)
+    sizes, shared, met = np.zeros(count, np.int32), np.zeros(count, np.int64), np.zeros(count, np.int32)
+    rows, users = np.empty(starts[-1], np.uint32), np.zeros(len(logarithms) + _AHEAD + 1, np.uint32)
+    cost, log_pairing, zero = np.log(count), np.log(pairing), 0
+    for item in range(count):
+        size = found = 0
+        for cell in range(np.uint64(columns.starts[order[item]]), np.uint64(columns.starts[order[item] + 1])):
+            user, zone = np.uint32(columns.columns[cell]), columns.values[cell]
+            users[np.uint64(size)] = user
+            size += (room[user] > 0) & (first <= zone) & (zone <= last)
+        for place in range(size):
+            ahead = at(address(rows), starts[users[place + _AHEAD]])
+            prefetch(ahead)
+            prefetch(at(ahead, 16))
+            user = users[place]
+            end = starts[user + 1] - room[user]
+            for cell in range(np.uint64(starts[user]), np.uint64(end)):
+                other = rows[cell]
+                shared[other] = both = max(shared[other], zero) + 1
+                if both == zero + 3:
+                    met[found] = other
+                    found += 1
+            rows[end] = item
+            room[user] -= 1
+        sizes[item] = size
+        for other in met[:found]:
+            both, mean = shared[other] - zero, pairing * size * sizes[other]
+            log_mean = log_pairing + logarithms[size - 1] + logarithms[sizes[other] - 1]
+            excess = both * (logarithms[both - 1] - log_mean) - both + mean - cost
+            if (excess > 0) & (both > 2 * mean):
+                for one, partner in ((item, np.int64(other)), (np.int64(other), item)):
+                    scores[one] += excess
+                    # Of equal partners the first item wins, whichever account led to it.
+                    if excess > best[one] or (excess == best[one] and partner < partners[one]):
+                        best[one], partners[one] = excess, partner
+        # The next item's counts start above all of these, which spares clearing them.
+        zero += size
+    return partners, scores

@@ -2,35 +2,34 @@
 
 import math
 
-import numpy as np
-from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlogy
-
-from rmfnl.solver.kernels.arrays import Array
+from rmfnl.solver.kernels.compiling import kernel
 
 
-def log_choose(n: ArrayLike, k: ArrayLike) -> Array:
+@kernel
+def log_choose(n: float, k: float) -> float:
     """Return the logarithm of the binomial coefficient."""
-    logarithm: Array = gammaln(np.add(n, 1)) - gammaln(np.add(k, 1)) - gammaln(np.subtract(n, k) + 1)
-    return logarithm
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
 
 
-def log_chance(hits: ArrayLike, size: ArrayLike, all_hits: ArrayLike, total: ArrayLike) -> Array:
+@kernel
+def log_chance(hits: float, size: float, all_hits: float, total: float) -> float:
     """Bound the log chance that a random `size` of `total` ratings hold `hits` or more of `all_hits`.
 
     The hypergeometric tail's terms fall ever faster, so a geometric series from the first two is above it.
     """
-    x, m, k, n = (np.asarray(each, np.float64) for each in (hits, size, all_hits, total))
+    x, m, k, n = hits, size, all_hits, total
     first = log_choose(k, x) + log_choose(n - k, m - x) - log_choose(n, m)
     ratio = (k - x) * (m - x) / ((x + 1) * (n - k - m + x + 1))
-    return np.where(ratio < 1, np.minimum(first - np.log1p(-np.where(ratio < 1, ratio, 0)), 0), 0)
+    return min(first - math.log1p(-ratio), 0.0) if ratio < 1 else 0.0
 
 
-def surprise(count: ArrayLike, expected: ArrayLike, trials: ArrayLike) -> Array:
+@kernel
+def surprise(count: float, expected: float, trials: float) -> float:
     """Return −log of Chernoff's bound on the chance of `count` or more successes in independent trials."""
-    x, n = np.asarray(count, np.float64), np.asarray(trials, np.float64)
-    mean = np.clip(expected, 1e-9, n * (1 - 1e-9))
-    return np.where(x > mean, xlogy(x, x / mean) + xlogy(n - x, (n - x) / (n - mean)), 0)
+    mean, rest = min(max(expected, 1e-9), trials * (1 - 1e-9)), trials - count
+    if count <= mean:
+        return 0.0
+    return count * math.log(count / mean) + (rest * math.log(rest / (trials - mean)) if rest else 0.0)
 
 
 def odds(log_chance: float) -> str:

@@ -13,7 +13,7 @@ from rmfnl.solver.campaigns.votes import VoteGroup, Votes
 
 def with_stragglers(votes: Votes, group: VoteGroup, orderings: Sequence[Ordering]) -> VoteGroup:
     """Claim the open hits that lie among a group's own in some ordering, if hits are crowded there."""
-    config, targets, found = votes.config, np.unique(votes.items[group.cells]), group.cells
+    config, targets, found = votes.config, np.unique(votes.pattern.items_of(group.cells)), group.cells
     for ordering in orderings:
         cells, bins = votes.of_items(targets), ordering.bins_of(found)
         if np.mean(bins >= 0) < config.loose_agreement:

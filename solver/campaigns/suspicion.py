@@ -17,24 +17,25 @@ def suspicion(votes: Votes) -> Array:
     like any enthusiast. But they keep meeting on their clients' items. So the share of hits is propagated
     two steps over the graph of users and items: from a user's fellow raters, and from theirs in turn.
     """
-    sizes, counts = votes.ratings.user_counts, votes.ratings.item_counts
-    per_rater = (1 / (counts - 1 + _PRIOR_RATINGS)).astype(np.float32)
-    own_weights = votes.pattern @ per_rater
+    sizes, bands = votes.ratings.user_counts, BANDS[:2]
+    per_rater = 1 / (votes.ratings.item_counts - 1 + _PRIOR_RATINGS)
+    own_weights = votes.sum_by_zone(votes.rows, per_rater)
+    # From here on there is a column for each band.
+    hits = np.column_stack([band.total(votes.tallies) for band in bands])
+    prior = _PRIOR_RATINGS * hits.sum(axis=0) / len(votes.ratings)
 
-    def others_mean(item_totals: Array, own_part: Array, usual: float) -> Array:
+    def others_mean(item_totals: Array, own_part: Array) -> Array:
         """Average over each user's items a mean over each item's other raters."""
-        totals = votes.pattern @ ((item_totals + _PRIOR_RATINGS * usual) * per_rater).astype(np.float32)
-        means: Array = (totals - own_part + _PRIOR_RATINGS * usual) / (sizes + _PRIOR_RATINGS)
+        totals = votes.pattern.sum_by_user((item_totals + prior) * per_rater[:, None])
+        means: Array = (totals - own_part + prior) / (sizes + _PRIOR_RATINGS)[:, None]
         return means
 
-    excesses = []
-    for band in BANDS[:2]:
-        hits = np.flatnonzero(band.holds(votes.zones))
-        usual = len(hits) / len(votes.zones)
-        own_hits = np.bincount(votes.users[hits], per_rater[votes.items[hits]], len(sizes))
-        one_step = others_mean(band.total(votes.tallies), own_hits, usual)
-        two_steps = others_mean(votes.pattern.T @ one_step.astype(np.float32), one_step * own_weights, usual)
-        excesses.append(two_steps - np.mean(two_steps[sizes > 0]))
+    one_step = others_mean(hits, np.column_stack([band.total(own_weights) for band in bands]))
+    own_part = one_step * own_weights.sum(axis=1, keepdims=True)
+    excesses = [
+        two_steps - np.mean(two_steps[sizes > 0])
+        for two_steps in others_mean(votes.pattern.sum_by_item(one_step), own_part).T
+    ]
     # A circle that sinks also lacks top ratings, so its excess counts twice to make up for that.
     scores = excesses[0] + 2 * np.maximum(excesses[1], 0)
     return np.where(sizes > 0, (1 + scores) / 2, 0).clip(0, 1)

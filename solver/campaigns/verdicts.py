@@ -22,20 +22,21 @@ def is_campaign(
     `camps` says that much of the site votes in blocks, so that doing so is ordinary.
     """
     band, hits = group.band, group.cells
-    members, targets = np.unique(votes.users[hits]), np.unique(votes.items[hits])
+    members, targets = np.unique(votes.users[hits]), np.unique(votes.pattern.items_of(hits))
     cells = votes.of_items(targets)
     others = cells[~np.isin(votes.users[cells], members)]
     burst, opening = _timing(votes, group, others, time) if time else (False, False)
     # Fans mix four stars with five, and an item's first audience is its keenest.
-    commonest = np.unique(votes.ratings.values[hits], return_counts=True)[1].max()
+    commonest = np.unique(votes.values_of(hits), return_counts=True)[1].max()
     mixed = band.wide and commonest < votes.config.agreement * len(hits)
     series = len(targets) > 1 and _is_series(votes, band, cells, targets)
     explained = camps or mixed or series or (opening and len(targets) == 1)
     if not explained and _is_disputed(votes, band, others):
         return True
     # The second signs: no other ratings where most raters have some, a burst, or generated profiles.
+    on_targets = votes.habits_on(band, targets)
     own_bare, others_bare = (
-        np.mean(votes.habits(band, users, cells).ratings == 0) if len(users) else 0
+        np.mean(votes.habits(band, users, on_targets).ratings == 0) if len(users) else 0
         for users in (members, np.unique(votes.users[others]))
     )
     return bool(
@@ -47,7 +48,7 @@ def is_campaign(
 
 def is_harmful(votes: Votes, band: Band, hits: Array, profiles: Profiles, generated: bool) -> bool:
     """Tell whether some claimed hits would gain an attacker much. `generated` accounts hold no opinion."""
-    targets, added = np.unique(votes.items[hits], return_counts=True)
+    targets, added = np.unique(votes.pattern.items_of(hits), return_counts=True)
     counts = votes.tallies[targets].sum(axis=1)
     secure = (counts >= profiles.bestseller_ratings) & (added < votes.config.takeover * (added + counts))
     exposed = targets if band.direction == "sink" else targets[~secure]
@@ -58,7 +59,9 @@ def _is_disputed(votes: Votes, band: Band, others: Array) -> bool:
     """Tell whether clearly too few of other people's ratings are on the band's side to share its opinion."""
     against, total = len(others) - len(votes.hits(band.side, others)), len(others)
     expected = (1 - votes.config.consensus) * total
-    return bool(total and surprise(against, expected, total) > -np.log(votes.config.follow_up_level))
+    return bool(
+        total and surprise(float(against), expected, float(total)) > -np.log(votes.config.follow_up_level)
+    )
 
 
 def _timing(votes: Votes, group: VoteGroup, others: Array, time: Ordering) -> tuple[bool, bool]:
@@ -70,18 +73,25 @@ def _timing(votes: Votes, group: VoteGroup, others: Array, time: Ordering) -> tu
     burst = bool(time.edges[last + 1] - time.edges[first] <= votes.config.burst_share)
     misses = time.bins_of(others[~group.band.side.holds(votes.zones[others])])
     earlier = int(np.count_nonzero((misses >= 0) & (misses < first)))
-    return burst, burst and earlier < votes.config.opening_ratings * len(np.unique(votes.items[group.cells]))
+    return burst, burst and earlier < votes.config.opening_ratings * len(
+        np.unique(votes.pattern.items_of(group.cells))
+    )
 
 
 def _is_series(votes: Votes, band: Band, cells: Array, targets: Array) -> bool:
     """Whether those who miss one target often rate another, more than on any items about as well known."""
     misses = cells[~band.holds(votes.zones[cells])]
-    by_user, by_item = (np.unique(side[misses], return_counts=True)[1] for side in (votes.users, votes.items))
+    by_user, by_item = (
+        np.unique(side, return_counts=True)[1]
+        for side in (votes.users[misses], votes.pattern.items_of(misses))
+    )
     counts = votes.ratings.item_counts
     usual = np.median(by_item) if len(by_item) else 0
     alike = (counts >= usual / 2) & (counts <= usual * 2)
     alike[targets] = False
-    pairing = max(_pairing(votes.ratings.user_counts), _pairing(votes.pattern @ alike.astype(np.float32)))
+    pairing = max(
+        _pairing(votes.ratings.user_counts), _pairing(votes.pattern.sum_by_user(alike[:, None])[:, 0])
+    )
     expected = (len(misses) ** 2 - by_item @ by_item) * pairing
     return bool(by_user @ (by_user - 1) >= votes.config.series_lift * (expected + 2))
 

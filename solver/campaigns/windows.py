@@ -1,88 +1,152 @@
-"""Some items' ratings sorted in an ordering, and the windows that hold more of them than is usual."""
+"""Items' ratings sorted in an ordering, the windows that hold more of them than is usual, and their tests.
 
-from collections.abc import Iterator
+A rating is sorted as a key of 32 bits: its item's place in the batch, its bin, and its zone.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from rmfnl.solver.campaigns.orderings import BIN_BITS, Ordering
-from rmfnl.solver.campaigns.statistics import surprise
-from rmfnl.solver.campaigns.votes import Votes
-from rmfnl.solver.kernels.arrays import Array
+from rmfnl.solver.campaigns.orderings import BIN_BITS
+from rmfnl.solver.campaigns.scale import ZONES
+from rmfnl.solver.campaigns.statistics import log_chance, surprise
+from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers, Offsets
+from rmfnl.solver.kernels.compiling import inline, kernel
+from rmfnl.solver.kernels.sparse import CompressedRows
 
 _ZONE_BITS = 3
+MOST_ITEMS = 1 << (32 - BIN_BITS - _ZONE_BITS)
 
 
-class Windows(NamedTuple):
-    """Stretches `first:last` of sorted ratings, each within one item.
+class Limits(NamedTuple):
+    """The part of the search's config that kernels read."""
 
-    `spans` are the shares of all the site's ratings that lie in the same stretches of the ordering. The
-    false-alarm rate is shared out in proportion to `weights`, which grow with the crowding.
+    fewest_accounts: int
+    window_growth: float
+    crowding: float
+    least_surprise: float
+    window_agreement: float
+    log_level: float
+
+
+class Window(NamedTuple):
+    """An item's ratings in the bins from `first` to `last`, and the log `chance` of so many hits among them.
+
+    The false-alarm rate is shared out in proportion to `weight`, which grows with the crowding.
     """
 
-    items: Array
-    first: Array
-    last: Array
-    spans: Array
-    weights: Array
+    chance: float
+    weight: float
+    band: int
+    item: int
+    first: int
+    last: int
 
 
-class SortedRatings:
-    """The cells that have a place in an ordering, sorted by item and then by bin.
+@kernel
+def sort_keys(
+    columns: CompressedRows, claimed: Array, first: int, last: int, bins: Numbers, by_user: bool
+) -> Array:
+    """Return the keys of the open cells of items `first:last` that have a place in an ordering."""
+    keys, count = np.empty(columns.starts[last] - columns.starts[first], np.uint32), np.uint64(0)
+    for item in range(first, last):
+        for cell in range(np.uint64(columns.starts[item]), np.uint64(columns.starts[item + 1])):
+            place = bins[np.uint64(columns.columns[cell]) if by_user else cell]
+            keys[count] = ((item - first) << BIN_BITS | place) << _ZONE_BITS | columns.values[cell]
+            count += np.uint64((not claimed[cell]) & (place >= 0))
+    return keys[:count]
 
-    An item is known here by its position in `items`, a run of numbers whose open cells are `cells`.
+
+@kernel
+def judge_windows(
+    keys: Array, offset: int, tallies: Offsets, bands: Offsets, edges: Doubles, by_user: bool, limits: Limits
+) -> tuple[float, list[Window]]:
+    """Return the weight of all crowded windows of a batch, and those whose vote could be significant.
+
+    The batch starts at item `offset`, and `bands` has the first and the last zone of each band.
     """
+    weights, found, end = 0.0, [], 0
+    while end < len(keys):
+        start, number = end, keys[end] >> (BIN_BITS + _ZONE_BITS)
+        while end < len(keys) and keys[end] >> (BIN_BITS + _ZONE_BITS) == number:
+            end += 1
+        own, item, total = keys[start:end], offset + np.int64(number), 0
+        for zone in range(ZONES):
+            total += tallies[item, zone]
+        windows = _crowded(own, total, edges, by_user, limits)
+        for window in windows:
+            weights += window[3]
+        for band in range(len(bands) if len(windows) else 0):
+            before, all_hits = np.empty(len(own) + 1, np.int32), 0
+            before[0] = hits = 0
+            for cell in range(len(own)):
+                zone = own[cell] & (1 << _ZONE_BITS) - 1
+                hits += (bands[band, 0] <= zone) & (zone <= bands[band, 1])
+                before[cell + 1] = hits
+            for zone in range(bands[band, 0], bands[band, 1] + 1):
+                all_hits += tallies[item, zone]
+            for first, last, span, weight, _ in windows:
+                hits, size = before[last] - before[first], last - first
+                # Honest raters pass by during a campaign, so the misses that they would give anyway are
+                # forgiven. One imagined miss keeps a handful of ratings from passing as unanimous.
+                passing = (total - all_hits - (size - hits)) * span / max(1 - span, span)
+                if hits < limits.window_agreement * (max(size - passing, hits) + 1):
+                    continue
+                # The chance is at least that of starting with so many hits, which is quicker to find.
+                if hits * np.log((all_hits - hits + 1) / (total - hits + 1)) > limits.log_level:
+                    continue
+                chance = log_chance(float(hits), float(size), float(all_hits), float(total))
+                if chance <= limits.log_level + np.log(weight / weights):
+                    found.append(Window(chance, weight, band, item, _bin(own, first), _bin(own, last - 1)))
+    return weights, found
 
-    def __init__(self, votes: Votes, ordering: Ordering, items: Array, cells: Array) -> None:
-        self._config = votes.config
-        self.ordering = ordering
-        self.items = items
-        self.tallies = votes.tallies[items]
-        self.totals = self.tallies.sum(axis=1)
-        bins = ordering.bins_of(cells)
-        listed = np.flatnonzero(bins >= 0)
-        keys = np.repeat(np.arange(len(items)), self.totals)[listed] << BIN_BITS | bins[listed]
-        keys = keys << _ZONE_BITS | votes.zones[cells[listed]]
-        keys.sort()
-        self.zones = (keys & (1 << _ZONE_BITS) - 1).astype(np.int8)
-        self.keys = keys >> _ZONE_BITS
-        self.bins: Array = self.keys & (1 << BIN_BITS) - 1
-        self._starts = np.searchsorted(self.keys, np.arange(len(items) + 1) << BIN_BITS)
 
-    def crowded_windows(self) -> Windows:
-        """List the windows that hold far more of their item's raters than the site's traffic explains."""
-        config, edges = self._config, self.ordering.edges
-        first, last = (np.concatenate(each) for each in zip(*self._grid(), strict=True))
-        # Within a bin the cells are sorted by their vote, so a window must take all of it or none.
-        borders = np.append(np.flatnonzero(np.diff(self.keys, prepend=-1)), len(self.keys))
-        runs = np.repeat(np.arange(len(borders) - 1), np.diff(borders))
-        first, last = borders[runs[first]], borders[runs[last - 1] + 1]
-        items, sizes = self.keys[first] >> BIN_BITS, last - first
-        spans = edges[self.bins[last - 1] + 1] - (0 if self.ordering.trait else edges[self.bins[first]])
-        expected = self.totals[items] * spans
-        strength = surprise(sizes, expected, self.totals[items])
-        kept = np.flatnonzero((sizes >= config.crowding * expected) & (strength >= config.least_surprise))
-        kept = kept[np.unique(first[kept] * (len(self.keys) + 1) + last[kept], return_index=True)[1]]
-        # Steep, so that a real crowd gets most of the rate, and capped, so that no one crowd gets all of it.
-        weights = np.minimum(strength[kept], 10 * config.least_surprise) ** 4
-        return Windows(items[kept], first[kept], last[kept], spans[kept], weights)
+@inline
+def _bin(keys: Array, cell: int) -> int:
+    return int(keys[np.uint64(cell)] >> _ZONE_BITS & (1 << BIN_BITS) - 1)
 
-    def _grid(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the windows of each size that may be crowded. Those by profile start at the oddest rater."""
-        config, lengths = self._config, np.diff(self._starts)
-        # Each cell's place, counted in the item's raters to be expected so far.
-        usual = np.repeat(self.totals, lengths) * self.ordering.edges[self.bins]
-        size = config.fewest_accounts
-        yield np.empty(0, np.intp), np.empty(0, np.intp)
-        while len(items := np.flatnonzero(lengths >= size)):
-            first, start = self._starts[items], 0
-            if not self.ordering.trait:
-                step = max(2, size // 4)
-                counts = (lengths[items] - size) // step + 1
-                first = np.repeat(first - step * (counts.cumsum() - counts), counts) + step * np.arange(
-                    counts.sum()
-                )
-                start = usual[first]
-            first = first[usual[first + size - 1] - start <= size / config.crowding]
-            yield first, first + size
-            size = max(round(size * config.window_growth), size + 1)
+
+@kernel
+def _crowded(
+    keys: Array, total: int, edges: Doubles, by_user: bool, limits: Limits
+) -> list[tuple[int, int, float, float, int]]:
+    """List the stretches of an item's keys that hold far more of its raters than the site's traffic explains.
+
+    Each has its first key, its end, its span (the share of all the site's ratings that lie in the same
+    bins), its weight, and the last window before it with the same first key. Those by profile start at the
+    oddest rater.
+    """
+    windows = [(0, 0, 0.0, 0.0, 0) for _ in range(0)]
+    # For each key: the raters to be expected before its bin, and the latest window that starts at it.
+    usual, latest = np.empty(len(keys)), np.empty(len(keys), np.int64)
+    for cell in range(len(keys)):
+        usual[cell], latest[cell] = total * edges[_bin(keys, cell)], -1
+    size = limits.fewest_accounts
+    while size <= len(keys):
+        first = last = 0
+        for start in range(0, 1 if by_user else len(keys) - size + 1, max(2, size // 4)):
+            so_far = 0.0 if by_user else usual[np.uint64(start)]
+            if usual[np.uint64(start + size - 1)] - so_far > size / limits.crowding:
+                continue
+            # Within a bin the keys are sorted by their vote, so a window must take all of it or none.
+            if _bin(keys, first) != _bin(keys, start):
+                first = start
+                while first and _bin(keys, first - 1) == _bin(keys, start):
+                    first -= 1
+            last = max(last, start + size)
+            while last < len(keys) and _bin(keys, last) == _bin(keys, last - 1):
+                last += 1
+            span = edges[_bin(keys, last - 1) + 1] - (0.0 if by_user else edges[_bin(keys, first)])
+            twin = latest[first]
+            while twin >= 0 and windows[twin][1] != last:
+                twin = windows[twin][4]
+            if twin >= 0 or last - first < limits.crowding * total * span:
+                continue
+            strength = surprise(float(last - first), total * span, float(total))
+            if strength >= limits.least_surprise:
+                # Steep, so that a real crowd gets most of the rate, and capped, so that none gets all of it.
+                weight = min(strength, 10 * limits.least_surprise) ** 4
+                windows.append((first, last, span, weight, latest[first]))
+                latest[first] = len(windows) - 1
+        size = max(round(size * limits.window_growth), size + 1)
+    return windows

@@ -7,7 +7,9 @@ import numpy as np
 
 from benchmarks.campaigns import simulation
 from rmfnl.solver import Ratings, Settings
+from rmfnl.solver.campaigns.scale import Scale
 from rmfnl.solver.campaigns.search import DEFAULTS, Findings, find_campaigns
+from rmfnl.solver.campaigns.votes import Votes
 from rmfnl.solver.kernels.threads import Pool
 from rmfnl.solver.objective.stage import Stage
 
@@ -33,6 +35,10 @@ class Search(NamedTuple):
         users = np.array(self.ratings.users, int)[self.ratings.user_numbers()[cells]]
         items = np.array(self.ratings.items, int)[self.ratings.item_numbers[cells]]
         return set(zip(users.tolist(), items.tolist(), strict=True))
+
+
+def votes_of(ratings):
+    return Votes(ratings, Scale.of(ratings), DEFAULTS, Pool())
 
 
 def search(table, *, threads=1, config=DEFAULTS, **settings):

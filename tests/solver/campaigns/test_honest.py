@@ -8,11 +8,9 @@ import pytest
 from benchmarks.campaigns import simulation
 from benchmarks.campaigns.simulation import Plan, attack, ratings_of
 from rmfnl.solver import Ratings
-from rmfnl.solver.campaigns.config import SearchConfig
 from rmfnl.solver.campaigns.profiles import Profiles
 from rmfnl.solver.campaigns.scale import Scale
-from rmfnl.solver.campaigns.votes import Votes
-from tests.solver.campaigns.sites import search, site
+from tests.solver.campaigns.sites import search, site, votes_of
 
 
 @pytest.mark.parametrize("crowd", simulation.HONEST_CROWDS)
@@ -70,7 +68,7 @@ def test_a_history_is_called_random_only_beside_real_ones_as_short(length, is_ge
     honest = honest[np.bincount(honest[:, 0].astype(int))[honest[:, 0].astype(int)] >= 20]
     rows = [[1000 + n, item, 5, np.nan] for n in range(40) for item in [0, *random.choice(600, length)]]
     ratings = ratings_of(np.r_[honest, rows])
-    votes = Votes(ratings, Scale.of(ratings), SearchConfig())
+    votes = votes_of(ratings)
     hits = votes.of_items(np.array([0]))[-40:]
     assert (len(Profiles(votes).generated(hits)) > 30) == is_generated
 

@@ -172,6 +172,13 @@ def test_the_memory_estimate_covers_the_peak_with_giant_users_and_items():
     assert peak < memory_needed(ratings) < 2 * peak
 
 
+def test_a_burst_is_found_among_more_items_than_one_batch_can_number():
+    planted = attack(site(), PLANS["one target in a burst"])
+    planted.table[:, 1] += 10_000
+    rare = np.c_[np.arange(9000) % 800, np.arange(9000), np.full(9000, 3), np.full(9000, np.nan)]
+    assert search(np.r_[planted.table, rare]).targets == {planted.targets[0] + 10_000}
+
+
 def test_top_ratings_for_bestsellers_do_not_excuse_a_campaign():
     planted = attack(site(), Plan(disguises=("popular",), size=0.04))
     table = planted.table.copy()
