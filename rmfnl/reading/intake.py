@@ -1,6 +1,8 @@
 """Where every format delivers its rows, to be checked, counted and numbered."""
 
 from collections.abc import Callable
+from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -11,8 +13,9 @@ import pyarrow.compute as pc
 from rmfnl.reading.columns.sample import JUDGED_ROWS, Profile, Sample
 from rmfnl.reading.options import ReadContext, ReadLimits
 from rmfnl.reading.places import Place, among, first
-from rmfnl.reading.values.cells import Texts
-from rmfnl.reading.values.ids import as_ids, check_id_lengths
+from rmfnl.reading.values.cells import Cells, Texts, picked
+from rmfnl.reading.values.growing import Growing
+from rmfnl.reading.values.ids import check_id_lengths, ids_for_numbering
 from rmfnl.reading.values.numbering import Numbering
 from rmfnl.reading.values.numbers import MISSING
 from rmfnl.reading.values.times import TimeColumn
@@ -22,14 +25,15 @@ from rmfnl.solver.data.checks import HEAVIEST
 from rmfnl.solver.data.items import Description
 from rmfnl.solver.data.table import Table
 from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers
-from rmfnl.solver.kernels.threads import Pool
+from rmfnl.solver.kernels.threads import Pool, available_threads
 
 LARGEST_RATING = float(np.finfo(np.float32).max)
 # Rows given to the intake at a time by the formats that could give them all at once,
 BATCH_ROWS = 1 << 18
 # and by those whose rows each pass through Python.
 PYTHON_ROWS = 20_000
-LARGE_BYTES = 32 << 20
+# More than this is read by compiled code, which a smaller upload would only wait for.
+LARGE_BYTES = 4 << 20
 # A preview reads text in blocks of this size, which holds the lines that the columns are chosen from.
 PREVIEW_BYTES = 5 << 18
 
@@ -95,8 +99,8 @@ class Intake:
         self.remove: Removal | None = None
 
         self.numberings = {"user": Numbering(), "item": Numbering()}
-        # A bytearray grows in place, where joining batches at the end would need the memory twice.
-        self._columns = {role: bytearray() for role in ("user", "item", "rating", "weight")}
+        kinds = {"user": np.int32, "item": np.int32, "rating": np.float64, "weight": np.float64}
+        self._columns = {role: Growing(kind) for role, kind in kinds.items()}
 
     @property
     def format(self) -> str:
@@ -121,8 +125,13 @@ class Intake:
         items.items = self.items
         return items
 
-    def add(self, users: Texts, items: Texts, values: Doubles, place: Place) -> Array | None:
-        """Take a batch of rows, in which NaN stands for a missing rating. Return those kept, if not all."""
+    def add(
+        self, users: Cells, items: Cells, values: Doubles, place: Place, times: Cells = None
+    ) -> Array | None:
+        """Take a batch of rows, in which NaN stands for a missing rating. Return those kept, if not all.
+
+        Ids are text, or come from `ids_for_numbering`.
+        """
         done = self.count + self.skipped
         if self.options.is_preview and done >= (1 if self.packed_bytes > PREVIEW_BYTES else JUDGED_ROWS):
             self.is_partial = True
@@ -131,15 +140,17 @@ class Intake:
         values = self._checked(values, place)
         skip = np.isnan(values) & (not self.is_holdout)
         if self.options.incomplete == "skip":
-            lacks_id = np.any([pc.is_in(ids.fill_null(""), pa.array(NO_IDS)) for ids in (users, items)], 0)
+            texts = (ids.cast(pa.string()).fill_null("") for ids in (users, items))
+            lacks_id = np.any([pc.is_in(ids, pa.array(NO_IDS)) for ids in texts], 0)
             self.incomplete += int(lacks_id.sum())
             skip |= lacks_id
         if not skip.any():
-            self._keep(users, items, values, place)
+            self._keep(users, items, values, times, place)
             return None
         self.skipped += int(skip.sum())
         kept = np.flatnonzero(~skip)
-        self._keep(users.take(kept), items.take(kept), values[kept], among(place, kept))
+        times = None if times is None else picked(times, kept)
+        self._keep(users.take(kept), items.take(kept), values[kept], times, among(place, kept))
         return kept
 
     def add_cells(self, rows: Array, columns: Array, values: Doubles, place: Place) -> None:
@@ -151,8 +162,9 @@ class Intake:
         if ignored := [int(name) for name in map(str, self.options.ignore_columns or ()) if name.isdecimal()]:
             kept = np.flatnonzero(~np.isin(columns, ignored))
             rows, columns, values, place = rows[kept], columns[kept], values[kept], among(place, kept)
-        users, items = (columns, rows) if self.options.layout == "item_rows" else (rows, columns)
-        self.add(as_ids(users), as_ids(items), values, place)
+        sides = (columns, rows) if self.options.layout == "item_rows" else (rows, columns)
+        users, items = (ids_for_numbering(pa.array(side), "id", place, self.limits) for side in sides)
+        self.add(users, items, values, place)
 
     def add_row_ids(self, ids: Texts, role: str, place: Place) -> None:
         """Take the ids of a matrix's rows, so that those with no values are not lost."""
@@ -166,7 +178,7 @@ class Intake:
         if (bad := (weights < 0) | (weights > HEAVIEST)).any():
             row = first(bad)
             raise InputError(f"{place(row)}: the weight {weights[row]:g} is not between 0 and {HEAVIEST:,}.")
-        self._columns["weight"] += weights.data
+        self._columns["weight"].add(weights)
 
     def require_rows(self) -> None:
         cause = "at least one row of user, item and rating is needed"
@@ -179,12 +191,12 @@ class Intake:
 
     def rows(self) -> NumberedRows:
         """Hand over everything taken, once."""
-        users, items = (np.frombuffer(self._columns.pop(role), np.int32) for role in ("user", "item"))
+        users, items, values = (self._columns.pop(role).values for role in ("user", "item", "rating"))
         user_ids, item_ids = (numbering.ids() for numbering in self.numberings.values())
-        return NumberedRows(user_ids, item_ids, users, items, np.frombuffer(self._columns.pop("rating")))
+        return NumberedRows(user_ids, item_ids, users, items, values)
 
     def weights(self) -> Doubles | None:
-        weights = np.frombuffer(self._columns.pop("weight"), np.float64)
+        weights = self._columns.pop("weight").values
         if self.options.weight_column is not None and not len(weights):
             raise InputError("weight_column is set, but a matrix has no column of weights.")
         return weights if len(weights) else None
@@ -195,7 +207,7 @@ class Intake:
             if not any("is infinite" in warning for warning in self.warnings):
                 self.warnings.append(f"{place(first(infinite))} is infinite; such cells were read as empty.")
             values = np.where(infinite, np.nan, values)
-        if (too_large := np.abs(values) > LARGEST_RATING).any():
+        if (too_large := (values > LARGEST_RATING) | (values < -LARGEST_RATING)).any():
             row = first(too_large)
             raise InputError(f"{place(row)}: the rating {values[row]} is infinite or too large; correct it.")
         for code in () if self.is_log else self.options.missing or ():
@@ -204,11 +216,13 @@ class Intake:
                 values = np.where((values == code) | (values == float(np.float32(code))), np.nan, values)
         return values
 
-    def _keep(self, users: Texts, items: Texts, values: Doubles, place: Place) -> None:
+    def _keep(self, users: Cells, items: Cells, values: Doubles, times: Cells, place: Place) -> None:
         if not len(values):
             return
         sides = {"user": users, "item": items}
         for role, ids in sides.items():
+            if pa.types.is_integer(ids.type):
+                continue
             if (lengths := pc.binary_length(ids).fill_null(0).to_numpy()).min() == 0:
                 where = place(first(lengths == 0))
                 raise InputError(f"{where}: the {role} is missing; fill it in, or set incomplete=skip.")
@@ -216,10 +230,16 @@ class Intake:
         is_large = self.packed_bytes > LARGE_BYTES
 
         def number(role: str) -> None:
-            self._columns[role] += self.numberings[role].numbers(sides[role], is_large=is_large).data
+            self._columns[role].add(self.numberings[role].numbers(sides[role], is_large=is_large))
             self.limits.check_ids(self.numberings[role].count, role)
 
-        with Pool(2 if is_large else 1) as pool:
-            pool.map(number, list(sides))
-        self._columns["rating"] += np.ascontiguousarray(values).data
+        steps = [
+            partial(number, "user"),
+            partial(number, "item"),
+            partial(self._columns["rating"].add, values),
+        ]
+        if times is not None and self.times:
+            steps.insert(1, partial(self.times.add, times, place, self.count))
+        with Pool(available_threads() if is_large else 1) as pool:
+            pool.map(call, steps)
         self.count += len(values)

@@ -153,6 +153,8 @@ def _review_ids(role: str, ids: Sequence[str]) -> Iterator[str]:
         broken = next(text for text in ids if "\n" in text)
         yield f"The {role} {shown(broken)} holds a line break; a stray quote may have joined two rows."
         return
+    if lines.encode(errors="replace").replace(b"\n", b"").isdigit():
+        return
     for pattern, problem in DAMAGED_IDS.items():
         if match := re.search(f"\n({pattern})\n", lines):
             yield f"The {role} {shown(match[1])} {problem}."

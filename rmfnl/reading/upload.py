@@ -1,16 +1,20 @@
 """The reader's entry point: read a submission's files, and put what they hold together."""
 
+import io
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet
 
 from rmfnl.reading import plausibility
 from rmfnl.reading.advice import advise, doubt_ids
 from rmfnl.reading.formats.detection import is_packed as is_packed
 from rmfnl.reading.formats.detection import read_file
+from rmfnl.reading.formats.parquet import read_parquet
+from rmfnl.reading.formats.unquoted import split_unquoted
 from rmfnl.reading.intake import Intake, NumberedRows, PreviewFull
 from rmfnl.reading.labels import with_table
 from rmfnl.reading.options import ReadContext, ReadLimits, ReadOptions, TooLarge
@@ -73,9 +77,12 @@ def read_upload(
 
 
 def warm_up() -> None:
-    """Compile or load the kernels that number the ids of a large upload, so that the first need not."""
-    # Arrow imports pandas, if it is installed, for its first array.
+    """Load the kernels for a large upload, and whatever Arrow and `re` set up on first use."""
     CompiledNumbering().numbers(pa.array(["ann"]))
+    split_unquoted(b"ann,1\n", ",", 2, [0])
+    pyarrow.parquet.write_table(pa.table({"user": [1], "item": [1], "rating": [1]}), file := io.BytesIO())
+    read_parquet(file, intake := Intake(ReadContext(), ReadLimits(), None, "ratings"))
+    _assemble(intake)
 
 
 def _read_ratings(path: Path | None, intake: Intake) -> None:

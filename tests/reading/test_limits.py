@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 
+from rmfnl.reading.formats import splitting
 from rmfnl.reading.options import TooLarge
 from rmfnl.reading.values import numbering
 from tests.reading import samples
@@ -57,6 +58,7 @@ def test_the_size_of_a_workbook():
 
 def test_a_small_upload_runs_no_compiled_code(monkeypatch):
     monkeypatch.delattr(numbering, "CompiledNumbering")
+    monkeypatch.delattr(splitting, "split_unquoted")
     assert all(len(read(content).ratings) == len(ROWS) for content in (TABLES | MATRICES).values())
 
 

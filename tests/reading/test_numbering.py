@@ -4,7 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from rmfnl.reading.options import TooLarge
 from rmfnl.reading.values import numbering
+from tests.reading.samples import parquet, read
 
 
 @pytest.mark.parametrize("colliding", [False, True])
@@ -21,3 +23,19 @@ def test_numbers_agree_with_a_dictionary(colliding, monkeypatch):
     found = [*table.numbers(whole[:700]), *table.numbers(pa.chunked_array([whole[700:701], whole[701:]]))]
     assert table.ids() == list(dict.fromkeys(ids))
     assert np.array(table.ids(), object)[found].tolist() == ids
+
+
+def test_an_integer_and_its_text_are_one_id():
+    batches = [[3, 0, 3], ["3", "03", "9"], [9, 900, 0], ["900"]]
+    table = numbering.Numbering()
+    found = [table.numbers(pa.array(batch)).tolist() for batch in batches]
+    assert found == [[0, 1, 0], [0, 2, 3], [3, 4, 1], [4]]
+    assert table.ids() == ["3", "0", "03", "9", "900"]
+
+
+@pytest.mark.parametrize("other", [-1, 1000, 2**62])
+def test_integers_of_any_size_are_ids_within_the_limit(other):
+    content = parquet({"user": [7, other], "item": [1, 2], "rating": [1, 2]})
+    assert set(read(content).ratings.users) == {"7", str(other)}
+    with pytest.raises(TooLarge, match=r"Row 2: the user id is longer"):
+        read(content, limits={"max_id_bytes": len(str(other)) - 1})

@@ -16,7 +16,7 @@ from rmfnl.reading.columns.sample import Sample
 from rmfnl.reading.intake import NO_LISTS, Intake
 from rmfnl.reading.places import Place, among, listed, shown
 from rmfnl.reading.values.cells import Cells, is_text, joined, picked
-from rmfnl.reading.values.ids import as_ids, read_ids
+from rmfnl.reading.values.ids import as_ids, ids_for_numbering, read_ids
 from rmfnl.reading.values.numbers import NumberParser
 from rmfnl.reading.values.times import TimeColumn
 from rmfnl.solver import InputError
@@ -82,17 +82,17 @@ class LongReader:
 
     def add(self, columns: Sequence[Cells], place: Place, rows: Sequence[int]) -> None:
         intake, cells = self._intake, dict(zip(self.columns, columns, strict=True))
-        users = read_ids(cells.pop("user"), "user", place, intake.limits, strict=intake.is_submission)
-        items = read_ids(cells.pop("item"), "item", place, intake.limits, strict=intake.is_submission)
+        users, items = (
+            ids_for_numbering(cells.pop(role), role, place, intake.limits, strict=intake.is_submission)
+            for role in ("user", "item")
+        )
         if "rating" in cells:
             values = self._numbers(cells.pop("rating"), "rating", place)
         else:
             values = np.full(len(users), np.nan if intake.is_holdout else 1.0)
         start = intake.count
-        if (kept := intake.add(users, items, values, place)) is not None:
+        if (kept := intake.add(users, items, values, place, cells.pop("time", None))) is not None:
             cells, place = {role: picked(column, kept) for role, column in cells.items()}, among(place, kept)
-        if "time" in cells and intake.times:
-            intake.times.add(cells["time"], place, start)
         if "weight" in cells and intake.count > start:
             intake.add_weights(self._numbers(cells["weight"], "weight", place), place)
 

@@ -1,13 +1,12 @@
 """Delimited text: find the delimiter, and take the blocks into a table."""
 
 from collections import Counter
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import TypeVar
 
+from rmfnl.reading.ahead import ahead
 from rmfnl.reading.columns.items import is_items_header
 from rmfnl.reading.columns.names import is_header
 from rmfnl.reading.columns.sample import JUDGED_ROWS
@@ -23,8 +22,6 @@ from rmfnl.solver import InputError
 
 # When several fit, the one less likely to stand inside a value wins.
 PREFERENCE = ("tab", "::", "semicolon", "pipe", "comma", "space")
-
-Item = TypeVar("Item")
 
 
 def read_delimited(text: Text, intake: Intake) -> None:
@@ -54,7 +51,7 @@ def add_blocks(blocks: Iterator[Block], splitter: Splitter, table: Table) -> Non
 
     blocks = (block.from_line(table.first_line) for block in blocks)
     unfinished = None
-    with closing(_ahead((block, split(block)) for block in blocks)) as pieces:
+    with ahead((block, split(block)) for block in blocks) as pieces:
         for block, columns in pieces:
             if unfinished:
                 block = Block(unfinished.line, unfinished.data + block.data)
@@ -65,15 +62,6 @@ def add_blocks(blocks: Iterator[Block], splitter: Splitter, table: Table) -> Non
     if unfinished:
         raise OpenQuote(unfinished.line)
     table.finish()
-
-
-def _ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
-    """Make each item in another thread, while the caller works on the one before."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
-            yield item
 
 
 def _add_rows(block: Block, splitter: Splitter, table: Table) -> Block | None:

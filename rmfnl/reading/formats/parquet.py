@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from rmfnl.reading.ahead import ahead
 from rmfnl.reading.columns.readers import LongReader, MatrixReader, TableReader, open_table
 from rmfnl.reading.columns.sample import JUDGED_ROWS, Sample
 from rmfnl.reading.intake import BATCH_ROWS, Intake
@@ -34,19 +35,21 @@ def read_parquet(file: IO[bytes], intake: Intake) -> None:
         reader = _open(file, schema, intake)
         wanted = [schema.names[at] for at in reader.wanted]
         _check_size(CELL_BYTES * metadata.num_rows * len(wanted), intake)
-        start = decoded = 0
-        for batch in _batches(file, schema, wanted, max(1, min(BATCH_ROWS, 16 * BATCH_ROWS // len(wanted)))):
-            batch.validate(full=True)
-            decoded += sum(map(_decoded_bytes, batch.columns))
-            _check_size(decoded, intake)
-            rows = range(start, start := start + batch.num_rows)
-            if rows:
-                reader.add(
-                    [batch[name] for name in wanted],
-                    numbered("Row {}", range(rows.start + 1, start + 1)),
-                    rows,
-                )
-        reader.finish()
+        size = max(1, min(BATCH_ROWS, 16 * BATCH_ROWS // len(wanted)))
+        with ahead(_batches(file, schema, wanted, size)) as batches:
+            _add_batches(batches, wanted, reader, intake)
+
+
+def _add_batches(batches: Iterator[Any], wanted: list[str], reader: TableReader, intake: Intake) -> None:
+    start = decoded = 0
+    for batch in batches:
+        batch.validate(full=True)
+        decoded += sum(map(_decoded_bytes, batch.columns))
+        _check_size(decoded, intake)
+        if rows := range(start, start := start + batch.num_rows):
+            place = numbered("Row {}", range(rows.start + 1, start + 1))
+            reader.add([batch[name] for name in wanted], place, rows)
+    reader.finish()
 
 
 def _check_size(size: int, intake: Intake) -> None:

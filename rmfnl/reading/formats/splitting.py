@@ -1,7 +1,7 @@
 """Splitting blocks of text into fields.
 
-Python's csv module defines how a block is read, and knows the line of every row. Arrow is tried first,
-being far faster, and gives up on any block where the two could differ.
+Python's csv module defines how a block is read, and knows the line of every row. Faster ways are tried first,
+and give up on any block where they could differ from it.
 """
 
 import csv
@@ -17,6 +17,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from rmfnl.reading.formats.headers import Row
+from rmfnl.reading.formats.unquoted import split_unquoted
+from rmfnl.reading.intake import LARGE_BYTES
 from rmfnl.reading.options import DELIMITERS
 from rmfnl.reading.text import Block
 from rmfnl.solver import InputError
@@ -74,12 +76,25 @@ class Splitter:
         # Arrow would drop a byte-order mark, which past the start of the file belongs to a value.
         if data.startswith(b"\xef\xbb\xbf"):
             return None
-        columns = self._by_arrow(data, width, wanted)
+        columns = self._columns(data, width, wanted)
         if columns is None and b'"' not in data:
             # Most often the cause is a row of bare delimiters, which is no reason to be slow.
             filled = pc.replace_substring_regex(pa.scalar(data, pa.large_binary()), self._empty_rows, "\n")
-            return self._by_arrow(filled.as_py(), width, wanted)
+            return self._columns(filled.as_py(), width, wanted)
         return columns
+
+    def _columns(self, data: bytes, width: int, wanted: list[int]) -> list[Any] | None:
+        is_quoted, columns = b'"' in data, None
+        if len(data) > LARGE_BYTES and not is_quoted:
+            columns = split_unquoted(data, self._mark, width, wanted)
+        if not (columns := columns or self._by_arrow(data, width, wanted)):
+            return None
+        if any(space.encode()[-1:] in data for space in SPACES if space != self._mark or is_quoted):
+            columns = [pc.utf8_trim(column, SPACES) for column in columns]
+        # Blank fields may belong to an empty row, which `rows` leaves out.
+        if pc.min(pc.binary_length(columns[0])).as_py() != 0:
+            return columns
+        return columns if pc.min(pc.max_element_wise(*map(pc.binary_length, columns))).as_py() else None
 
     def _by_arrow(self, data: bytes, width: int, wanted: list[int]) -> list[Any] | None:
         names = [str(at) for at in range(width)]
@@ -96,13 +111,7 @@ class Splitter:
             )
         except pa.ArrowInvalid:
             return None
-        columns: list[Any] = table.columns
-        if any(space.encode()[-1:] in data for space in SPACES if space != self._mark or b'"' in data):
-            columns = [pc.utf8_trim(column, SPACES) for column in columns]
-        # Blank fields may belong to an empty row, which `rows` leaves out.
-        if pc.min(pc.binary_length(columns[0])).as_py() != 0:
-            return columns
-        return columns if pc.min(pc.max_element_wise(*map(pc.binary_length, columns))).as_py() else None
+        return list(table.columns)
 
     def _prepared(self, data: bytes) -> bytes:
         if self._name == "::":

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from rmfnl.reading.options import ReadLimits, TooLarge
 from rmfnl.reading.places import Place, first
 from rmfnl.reading.values.cells import NULL, Cells, Texts, described
+from rmfnl.reading.values.numbering import LOOKED_UP
 from rmfnl.solver import InputError
 from rmfnl.solver.kernels.arrays import Array, Numbers
 
@@ -27,6 +28,17 @@ def check_id_lengths(lengths: Numbers, role: str, place: Place, limits: ReadLimi
             f"{place(first(lengths > limits.max_id_bytes))}: the {role} id is longer than "
             f"the limit of {limits.max_id_bytes:,} bytes (max_id_bytes)."
         )
+
+
+def ids_for_numbering(
+    cells: Cells, role: str, place: Place, limits: ReadLimits, *, strict: bool = False
+) -> Cells:
+    """Like `read_ids`, but integers that are valid ids and that `Numbering` can look up are not spelt out."""
+    if isinstance(cells, pa.Array) and pa.types.is_integer(cells.type) and not cells.null_count:
+        low, high = int((values := cells.to_numpy()).min(initial=0)), int(values.max(initial=0))
+        if low >= 0 and high < LOOKED_UP and len(str(high)) <= limits.max_id_bytes:
+            return cells
+    return read_ids(cells, role, place, limits, strict=strict)
 
 
 def read_ids(cells: Cells, role: str, place: Place, limits: ReadLimits, *, strict: bool = False) -> Texts:

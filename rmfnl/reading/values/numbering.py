@@ -9,28 +9,34 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+import pyarrow.compute as pc
 
 from rmfnl.reading.values.cells import joined
-from rmfnl.solver.kernels.arrays import Numbers, Offsets
+from rmfnl.reading.values.words import WORD, Bytes, padded, word_at
+from rmfnl.solver.kernels.arrays import Array, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import inline, kernel
+from rmfnl.solver.kernels.simd import address, at, prefetch
 
 # Room is made for every id of a batch to be new, so a smaller batch keeps the table in the cache.
-BATCH = 1 << 12
+BATCH = 1 << 15
 COMPILED_FROM = 1 << 20
-WORD = 8
+# Integers below this are looked up in an array, which takes 4 bytes for each up to the largest.
+LOOKED_UP = 1 << 24
+PREFETCHED_ROWS = 16
 MULTIPLIER = 0x5851F42D4C957F2D
-
-Bytes = NDArray[np.uint8]
 
 
 class Numbering:
-    """Numbers Arrow arrays of strings, chunked or not, of which none is null or empty."""
+    """Numbers Arrow arrays of strings, chunked or not, of which none is null or empty.
+
+    Integers from 0 to below `LOOKED_UP` stand for their text, which is made only when one first appears.
+    """
 
     def __init__(self) -> None:
         self._rows = 0
         self._known: dict[str, int] = {}
         self._table: CompiledNumbering | None = None
+        self._of_integers: Numbers = np.zeros(0, np.int32)  # One more than each number, or 0 if unknown.
 
     @property
     def count(self) -> int:
@@ -38,6 +44,8 @@ class Numbering:
 
     def numbers(self, ids: Any, *, is_large: bool = False) -> Numbers:
         """`is_large` says that millions are to come."""
+        if pa.types.is_integer(ids.type):
+            return self._look_up(ids.to_numpy())
         self._rows += len(ids)
         if self._rows < COMPILED_FROM and self._table is None and not is_large:
             encoded, known = joined(ids).dictionary_encode(), self._known
@@ -51,6 +59,17 @@ class Numbering:
 
     def ids(self) -> list[str]:
         return self._table.ids() if self._table else list(self._known)
+
+    def _look_up(self, integers: Array) -> Numbers:
+        if (highest := int(integers.max())) >= len(known := self._of_integers):
+            self._of_integers = np.zeros(1 << highest.bit_length(), np.int32)
+            self._of_integers[: len(known)] = known
+        places = integers.astype(np.intp, copy=False)
+        if not (found := self._of_integers.take(places)).all():
+            new = pc.unique(pa.array(places[found == 0]))
+            self._of_integers[new.to_numpy()] = self.numbers(new.cast(pa.string())) + 1
+            found = self._of_integers.take(places)
+        return found - 1
 
 
 class CompiledNumbering:
@@ -77,8 +96,7 @@ class CompiledNumbering:
                 ends = np.frombuffer(offsets, np.int32, count + 1, 4 * (chunk.offset + start)).astype(
                     np.int64
                 )
-                # Words are read whole, so up to a word past the last id.
-                text = np.frombuffer(bytearray(characters[ends[0] : ends[-1]]) + bytes(WORD), np.uint8)
+                text = padded(characters[ends[0] : ends[-1]])
                 self._make_room(count, len(text))
                 self._insert(text, ends - ends[0], numbers[done : done + count])
                 done += count
@@ -105,15 +123,6 @@ class CompiledNumbering:
 
 
 @inline
-def _word(text: Bytes, start: int) -> int:
-    """Eight bytes as one number. With unsigned indices, this compiles to a single load."""
-    word = 0
-    for at in range(WORD):
-        word |= int(np.int64(text[np.uint64(start) + np.uint64(at)])) << 8 * at
-    return word
-
-
-@inline
 def _mixed(state: int) -> int:
     state *= MULTIPLIER
     return state ^ (state >> 32) & 0xFFFFFFFF
@@ -125,11 +134,11 @@ def _keys(text: Bytes, ends: Offsets, seed: int) -> Offsets:
     for row in range(len(keys)):
         start, size = ends[row], ends[row + 1] - ends[row]
         rest = size % WORD
-        key = _word(text, start + size - rest) & (1 << 8 * rest) - 1 | rest << 56
+        key = word_at(text, start + size - rest) & (1 << 8 * rest) - 1 | rest << 56
         if size >= WORD:
             key ^= seed
-            for at in range(start, start + size - rest, WORD):
-                key = _mixed(_mixed(key)) ^ _word(text, at)
+            for place in range(start, start + size - rest, WORD):
+                key = _mixed(_mixed(key)) ^ word_at(text, place)
             key = _mixed(key) | -1 << 63
         keys[row] = key
     return keys
@@ -139,9 +148,9 @@ def _keys(text: Bytes, ends: Offsets, seed: int) -> Offsets:
 def _same(text: Bytes, start: int, end: int, other: Bytes, other_start: int, other_end: int) -> bool:
     if end - start != other_end - other_start:
         return False
-    difference = _word(text, end - WORD) ^ _word(other, other_end - WORD)
-    for at in range(0, end - start - WORD, WORD):
-        difference |= _word(text, start + at) ^ _word(other, other_start + at)
+    difference = word_at(text, end - WORD) ^ word_at(other, other_end - WORD)
+    for place in range(0, end - start - WORD, WORD):
+        difference |= word_at(text, start + place) ^ word_at(other, other_start + place)
     return difference == 0
 
 
@@ -159,9 +168,12 @@ def _insert(
 ) -> int:
     """Fill in each id's number, adding the new ids to the `count` known. Return how many are then known."""
     mask = len(slots) - 1
+    homes = np.zeros(len(keys) + PREFETCHED_ROWS, np.int64)
     for row, key in enumerate(keys):
-        start, end = ends[row], ends[row + 1]
-        slot = _mixed(_mixed(key ^ seed)) & mask
+        homes[row] = _mixed(_mixed(key ^ seed)) & mask
+    for row, key in enumerate(keys):
+        prefetch(at(address(slots), 2 * homes[row + PREFETCHED_ROWS]))
+        start, end, slot = ends[row], ends[row + 1], homes[row]
         while slots[slot, 0]:
             number = slots[slot, 1]
             if slots[slot, 0] == key and (
@@ -170,8 +182,8 @@ def _insert(
                 break
             slot = (slot + 1) & mask
         if not slots[slot, 0]:
-            for at in range(end - start):
-                known_text[known_ends[count] + at] = text[start + at]
+            for place in range(end - start):
+                known_text[known_ends[count] + place] = text[start + place]
             known_ends[count + 1] = known_ends[count] + end - start
             slots[slot, 0], slots[slot, 1] = key, count
             count += 1

@@ -13,6 +13,7 @@ from rmfnl.reading.options import ReadContext
 from rmfnl.reading.places import Place, first, shown
 from rmfnl.reading.values.cells import NULL, NUMBERS, Cells, Texts, as_texts, is_numeric, is_text, joined
 from rmfnl.reading.values.dates import DAY, Date, parse_date
+from rmfnl.reading.values.growing import Growing
 from rmfnl.reading.values.numbers import MISSING, is_missing, is_number
 from rmfnl.solver import InputError
 
@@ -46,7 +47,7 @@ class TimeColumn:
         self._order = options.date_order
         self._base_order = options.base.get("date_order")
         self.guessed = guessed
-        self._seconds = bytearray()
+        self._seconds = Growing(np.float64)
         self._problem = ""
         # Until some date shows whether days or months come first, months do. These would correct that.
         self.shown_order: str | None = None
@@ -63,7 +64,7 @@ class TimeColumn:
         except InputError as error:
             self._give_up(str(error))
         else:
-            self._seconds += np.ascontiguousarray(seconds).data
+            self._seconds.add(seconds)
 
     def finish(self, count: int, warnings: list[str]) -> Seconds | None:
         self.shown_order = self.shown_order or self._base_order
@@ -73,20 +74,20 @@ class TimeColumn:
             warnings.append(f"{self._problem} The times were left out; time_column can name another column.")
             return None
         self._pad(count)
-        seconds = np.frombuffer(self._seconds, np.float64)
+        seconds = self._seconds.values
         if self.shown_order == "day_first":
             for start, days in self._corrections:
                 seconds[start : start + len(days)] += days * float(DAY)
         return seconds
 
     def _pad(self, count: int) -> None:
-        self._seconds += np.full(count - len(self._seconds) // 8, np.nan).data
+        self._seconds.add(np.full(count - len(self._seconds), np.nan))
 
     def _give_up(self, problem: str) -> None:
         if not self.guessed:
             raise InputError(problem)
         self._problem = problem
-        self._seconds = bytearray()
+        self._seconds = Growing(np.float64)
 
     def _parse(self, cells: Cells, place: Place) -> Seconds:
         if isinstance(cells, list):
@@ -143,7 +144,7 @@ class TimeColumn:
         if (telling := np.isnan(month_first) != np.isnan(day_first)).any():
             self.shown_order = "day_first" if np.isnan(month_first[first(telling)]) else "month_first"
         elif (days := np.nan_to_num((day_first - month_first) / DAY).round().astype(np.int16)).any():
-            self._corrections.append((len(self._seconds) // 8, days))
+            self._corrections.append((len(self._seconds), days))
             row = first(days != 0)
             self._ambiguity = self._ambiguity or (
                 f"{place(row)}: the date {shown(texts[row].as_py())} could have its day or its month first; "
