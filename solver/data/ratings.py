@@ -245,10 +245,11 @@ class _Columns(NamedTuple):
     times: Doubles | None
     weights: Doubles | None
 
-    def taken(self, rows: Array) -> "_Columns":
+    def taken(self, rows: Offsets) -> "_Columns":
+        """The values take the place of `rows`."""
         times = None if self.times is None else gathered(self.times, rows)
         weights = None if self.weights is None else gathered(self.weights, rows)
-        return _Columns(gathered(self.values, rows), times, weights)
+        return _Columns(gathered(self.values, rows, in_place=True), times, weights)
 
     def merged(self, repeats: Repeats, duplicates: Duplicates, is_log: bool) -> tuple["_Columns", int]:
         """Return one row for each cell, and the number of pairs that thereby lose a later rating."""

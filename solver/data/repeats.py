@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rmfnl.solver.data.sorting import Sorted, starts_among
+from rmfnl.solver.data.sorting import Sorted, compacted
 from rmfnl.solver.kernels.arrays import Array, Doubles, Offsets
 
 
@@ -24,7 +24,10 @@ class Repeats:
 
     @classmethod
     def among(cls, given: Sorted) -> Self | None:
-        """Find them, in memory that follows their number. Every user must have a cell."""
+        """Find them, in memory that follows their number. Every user must have a cell.
+
+        If there are any, `given` is overwritten.
+        """
         is_last = np.append(given.item_numbers[1:] != given.item_numbers[:-1], True)
         is_last[given.starts[1:] - 1] = True
         if is_last.all():
@@ -32,11 +35,8 @@ class Repeats:
         members = np.flatnonzero(~(is_last & np.append(True, is_last[:-1])))
         ends = np.flatnonzero(is_last[members]) + 1
         sizes = np.diff(ends, prepend=0)
-        merged = Sorted(
-            starts_among(is_last, given.starts), given.item_numbers[is_last], given.order[is_last]
-        )
         cells = members[ends - 1] - np.cumsum(sizes - 1)
-        return cls(given.order[members], ends - sizes, sizes, merged, cells)
+        return cls(given.order[members], ends - sizes, sizes, compacted(given, is_last), cells)
 
     def first(self) -> tuple[int, int]:
         """Return the first two rows of the pair that is the first to be repeated."""

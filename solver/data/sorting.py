@@ -1,18 +1,20 @@
 """Putting rows into the order of cells: by user, then by item, then as they were given.
 
 Nothing here is compiled by numba, so a service that has just been installed accepts ratings at once.
+Arrays are reused where possible, since getting new memory takes as long as most of these steps.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from rmfnl.solver.data.ids import Ids, in_order
-from rmfnl.solver.kernels.arrays import Array, Numbers, Offsets
+from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers, Offsets
 from rmfnl.solver.kernels.threads import Pool, available_threads
 
-_CHUNK = 1 << 18
+_CHUNK = 1 << 16
 KEY_BITS = 64
 
 
@@ -21,7 +23,7 @@ class Sorted(NamedTuple):
 
     starts: Offsets
     item_numbers: Numbers
-    order: Array
+    order: Offsets
 
 
 def count_numbers(numbers: Numbers, size: int) -> Offsets:
@@ -33,16 +35,35 @@ def count_numbers(numbers: Numbers, size: int) -> Offsets:
     return counts
 
 
-def gathered(values: Array, positions: Array) -> Array:
-    """Return `values[positions]` for positions known to be valid, without a 64-bit copy of them."""
-    result = np.empty(len(positions), values.dtype)
-    _in_chunks(lambda chunk: values.take(positions[chunk], out=result[chunk], mode="clip"), len(result))
+def gathered(values: Doubles, positions: Offsets, *, in_place: bool = False) -> Doubles:
+    """Return `values[positions]` for positions known to be valid. `in_place`, it overwrites them."""
+    result = positions.view(np.float64) if in_place else np.empty(len(positions))
+    _in_chunks(
+        lambda chunk: np.copyto(result[chunk], values.take(positions[chunk], mode="clip")), len(result)
+    )
     return result
+
+
+def compacted(cells: Sorted, chosen: Array) -> Sorted:
+    """Return the cells that a mask picks, in the memory of those given."""
+
+    def compact(column: Array) -> Array:
+        end = 0
+        for start in range(0, len(column), _CHUNK):
+            kept = column[start : start + _CHUNK][chosen[start : start + _CHUNK]]
+            column[end : end + len(kept)] = kept
+            end += len(kept)
+        return column[:end]
+
+    with Pool(available_threads()) as pool:
+        return Sorted(starts_among(chosen, cells.starts), *pool.map(compact, cells[1:]))
 
 
 def renumber(ids: Sequence[str], numbers: Numbers) -> tuple[Ids, Numbers]:
     """Return the ids in use, in order, and each old number's new one."""
-    used = np.flatnonzero(count_numbers(numbers, len(ids)))
+    is_used = np.zeros(len(ids), np.bool_)
+    _in_chunks(lambda chunk: is_used.__setitem__(numbers[chunk].astype(np.intp), True), len(numbers))
+    used = np.flatnonzero(is_used)
     names = [ids[number] for number in used.tolist()]
     ordered = in_order(names)
     renumbered = np.zeros(len(ids), np.int32)
@@ -64,27 +85,45 @@ def sort_cells(users: Numbers, items: Numbers, user_map: Numbers, item_map: Numb
     keys = np.empty(len(users), np.uint64)
 
     def pack(chunk: slice) -> None:
-        np.bitwise_or(user_keys.take(users[chunk]), item_keys.take(items[chunk]), out=keys[chunk])
+        user_keys.take(users[chunk], out=keys[chunk], mode="clip")
+        keys[chunk] |= item_keys.take(items[chunk], mode="clip")
         if row_bits:
             keys[chunk] |= np.arange(chunk.start, chunk.stop, dtype=np.uint64)
 
     _in_chunks(pack, len(keys))
     if row_bits:
-        keys.sort()
-        order: Array = keys.astype(np.int32 if row_bits < 32 else np.int64)
-        order &= (1 << row_bits) - 1
-        keys >>= row_bits
+        _sort(keys)
+        order = keys.view(np.int64)
     else:
         order = keys.argsort(kind="stable")
         keys = keys[order]
-    firsts = np.arange(int(user_map.max()) + 2, dtype=np.uint64) << item_bits
-    item_numbers = keys.astype(np.int32)
-    item_numbers &= (1 << item_bits) - 1
-    return Sorted(keys.searchsorted(firsts).astype(np.int64), item_numbers, order)
+    firsts = np.arange(int(user_map.max()) + 1, dtype=np.uint64) << (item_bits + row_bits)
+    cells = Sorted(np.append(keys.searchsorted(firsts), len(keys)), np.empty(len(keys), np.int32), order)
+
+    def unpack(chunk: slice) -> None:
+        cells.item_numbers[chunk] = keys[chunk] >> row_bits & (1 << item_bits) - 1
+        keys[chunk] &= (1 << row_bits) - 1
+
+    _in_chunks(unpack, len(keys))
+    return cells
+
+
+def _sort(keys: Array) -> None:
+    """Sort in place. Splitting at the median is far quicker than sorting, and gives each thread a part."""
+
+    def halves(part: Array) -> list[Array]:
+        part.partition(middle := len(part) // 2)
+        return np.split(part, [middle])
+
+    with Pool(available_threads()) as pool:
+        parts = [keys]
+        while len(parts) < pool.size and len(parts[0]) > _CHUNK:
+            parts = list(chain.from_iterable(pool.map(halves, parts)))
+        pool.map(np.ndarray.sort, parts)
 
 
 def _in_chunks(action: Callable[[slice], object], count: int) -> None:
-    """Scattered reads wait on memory, which threads can do side by side."""
+    """A chunk's temporary arrays stay in the cache, and threads wait on memory side by side."""
     with Pool(available_threads()) as pool:
         pool.map(action, [slice(start, min(start + _CHUNK, count)) for start in range(0, count, _CHUNK)])
 

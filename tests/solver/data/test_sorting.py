@@ -10,7 +10,8 @@ from rmfnl.solver.data import sorting
 @pytest.mark.parametrize("key_bits", [64, 15], ids=["positions fit", "positions do not fit"])
 def test_rows_end_in_order_and_repeats_keep_theirs(sorted_by, key_bits, monkeypatch):
     monkeypatch.setattr(sorting, "KEY_BITS", key_bits)
-    monkeypatch.setattr(sorting, "_CHUNK", 64)
+    monkeypatch.setattr(sorting, "_CHUNK", 32)
+    monkeypatch.setattr(sorting, "available_threads", lambda: 3)
     users, items = np.random.default_rng(0).integers(0, 9, (2, 200), np.int32)
     keys = {"nothing": [np.arange(200)], "user": [users], "cell": [items, users]}[sorted_by]
     given = np.lexsort(keys)
@@ -20,3 +21,8 @@ def test_rows_end_in_order_and_repeats_keep_theirs(sorted_by, key_bits, monkeypa
     assert np.array_equal(cells.order, np.lexsort([items, users]))
     assert np.array_equal(cells.item_numbers, items[cells.order])
     assert np.array_equal(np.diff(cells.starts), np.bincount(users))
+    chosen = np.random.default_rng(1).random(200) < 0.8
+    rows = cells.order[chosen]
+    kept = sorting.compacted(cells, chosen)
+    np.testing.assert_equal(tuple(kept), (np.append(0, np.bincount(users[rows]).cumsum()), items[rows], rows))
+    assert np.array_equal(sorting.gathered(np.arange(200) / 2, kept.order, in_place=True), rows / 2)
