@@ -1,15 +1,19 @@
 """What a large CSV costs: the time to accept it and to preview it, and queries' latency meanwhile.
 
-    python -m benchmarks.upload [--rows 10000000] [--runs 3]
+    python -m benchmarks.upload [--rows 10000000] [--runs 3] [--beside CHECKOUT [--millions 1 10]]
 
 The service runs without a worker, so that no fit competes for the cores. Needs curl and Linux.
+With --beside, an earlier release takes turns at accepting the CSV, or with --millions at jobs on generated
+Parquet files. Those fit for one iteration, and the table has the time that they take outside the fit.
 """
 
 import argparse
 import http.client
 import json
+import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 import timeit
@@ -21,6 +25,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from benchmarks import scaling
 from rmfnl import Client
 from tests.harness import Service, ok, planted
 
@@ -29,6 +34,14 @@ ITEMS = 17_770
 BATCH = 1_000_000
 QUERIES_PER_SECOND = 100
 IDLE_SECONDS = 5
+BRIEF_FIT = "?loss=l2&rank=8&regularization=10&bias_regularization=10&max_iterations=1"
+RATINGS_ONLY = "&relevance=false&campaigns=off"
+
+
+class Earlier(Service):
+    """The service of another checkout, started as every release can be."""
+
+    command = (sys.executable, "-P", "-m", "service")
 
 
 def write_ratings(path: Path, rows: int) -> None:
@@ -68,9 +81,9 @@ def write_equal_rows(path: Path, rows: int) -> None:
             writer.write(batch)
 
 
-def post(service: Service, path: Path) -> tuple[float, dict]:
+def post(service: Service, path: Path, query: str = "") -> tuple[float, dict]:
     """From the first byte sent to the answer. By a 202, the ratings are sorted and safely on disk."""
-    command = ["curl", "-sS", "--noproxy", "*", "-X", "POST", "-T", path, f"{service.url}/jobs"]
+    command = ["curl", "-sS", "--noproxy", "*", "-X", "POST", "-T", path, f"{service.url}/jobs{query}"]
     began = time.perf_counter()
     reply = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     return time.perf_counter() - began, json.loads(reply.stdout)
@@ -125,13 +138,52 @@ def time_preview(service: Service, path: Path) -> float:
         return statistics.median(timeit.repeat(lambda: client.preview(path), number=1, repeat=7))
 
 
+def accept(service: Service, path: Path) -> list[float]:
+    seconds, job = post(service, path)
+    ok(service.client.delete(f"/jobs/{job['id']}"))
+    return [seconds]
+
+
+def outside_the_fit(service: Service, path: Path) -> list[float]:
+    """Seconds until the 202, from there until the caller sees success but for the fit's own, and both."""
+    began = time.perf_counter()
+    accepted, job = post(service, path, BRIEF_FIT + RATINGS_ONLY * (type(service) is Service))
+    job = service.wait(job["id"])
+    outside = time.perf_counter() - began - job["result"]["fit_seconds"]
+    ok(service.client.delete(f"/jobs/{job['id']}"))
+    return [accepted, outside - accepted, outside]
+
+
+def compare(folder: Path, checkout: Path, rows: int, millions: list[int], runs: int) -> None:
+    path, role = folder / "upload", "serve" if millions else "api"
+    lap = outside_the_fit if millions else accept
+    parts = ["POST to 202", "Loading and publishing", "Both"] if millions else ["POST to 202"]
+    env = {"PYTHONPATH": checkout.resolve()}
+    with Service(folder / "now", role=role) as now, Earlier(folder, role=role, env=env) as earlier:
+        scaling.write_ratings(path, 1)
+        lap(now, path), lap(earlier, path)
+        print("| Upload | Part | Now, s | Earlier, s | Ratio |\n|---|---|--:|--:|--:|")
+        for size in millions or [rows]:
+            (scaling.write_ratings if millions else write_ratings)(path, size)
+            os.sync()  # Else the disk would be busy with this file during the first turn.
+            laps = [[lap(service, path) for service in (now, earlier)] for _ in range(runs)]
+            name = f"Parquet, {size}M" if millions else f"CSV, {rows:,} rows"
+            for part, ours, theirs in zip(parts, *np.median(laps, axis=0), strict=True):
+                print(f"| {name} | {part} | {ours:.2f} | {theirs:.2f} | {ours / theirs:.2f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--beside", type=Path, help="a checkout of an earlier release")
+    parser.add_argument("--millions", type=int, nargs="+", default=[], choices=scaling.SHAPES)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, path = Path(name), Path(name, "upload")
+        if arguments.beside:
+            compare(folder, arguments.beside, arguments.rows, arguments.millions, arguments.runs)
+            return
         with Service(folder / "fitting") as fitting:
             job = fitting.fit(planted())["id"]
             fitting.copy_job(job, folder / "data")
