@@ -29,7 +29,13 @@ def by_create(store):
         file.write(b"content")
 
 
-@pytest.mark.parametrize("write", [by_swap, by_create])
+def by_take(store):
+    with store._scratch.directory() as directory:
+        (directory / "finished").write_bytes(b"content")
+        store.take("jobs/one", directory / "finished")
+
+
+@pytest.mark.parametrize("write", [by_swap, by_create, by_take])
 def test_a_file_is_synced_before_it_appears_and_its_folder_afterwards(store, tmp_path, monkeypatch, write):
     path, synced = tmp_path / "jobs" / "one", []
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor), path.exists())))

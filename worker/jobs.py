@@ -8,6 +8,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ByteSize
@@ -103,11 +104,13 @@ class Jobs:
         idempotency_key: str | None = None,
         fingerprint: str = "",
         began: datetime | None = None,
+        written: Mapping[Ratings | Holdout, Path] | None = None,
     ) -> Job:
         """Accept a job durably. With a base, what is submitted are changes.
 
         `settings` are the caller's, already validated, as JSON values. `inherited` are the reading settings
-        that the upload took from the job's warm start. `began` is when the upload started.
+        that the upload took from the job's warm start. `began` is when the upload started. `written` has
+        the files in scratch space that already hold some of this in the stored format.
         """
         if idempotency_key is not None and (first := self.find(idempotency_key, fingerprint)):
             return first
@@ -132,7 +135,9 @@ class Jobs:
         self._link(record, changes)
         arrays = {"ratings": changes.ratings, "holdout": holdout}
         files: dict[str, Any] = {
-            name: packing.pack(part) for name, part in arrays.items() if part is not None
+            name: (written or {}).get(part) or packing.pack(part)
+            for name, part in arrays.items()
+            if part is not None
         }
         if record.is_update:
             files["changes"] = StoredChanges.of(changes)

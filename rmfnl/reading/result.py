@@ -1,6 +1,7 @@
 """What reading an upload gives."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from rmfnl.solver import Holdout, InputError, Ratings
@@ -29,7 +30,8 @@ class Upload:
     """What was submitted. `settings` and `name` come from a JSON submission, and are not yet validated.
 
     Only an upload of changes can lack `ratings`. `is_log` says that it had no rating column, so that every
-    value is 1. `items` is not yet joined to the ratings.
+    value is 1. `items` is not yet joined to the ratings. If another process read the upload, `written` has
+    the files in which it handed over the ratings and the holdout, in the stored format.
     """
 
     ratings: Ratings | None
@@ -43,3 +45,4 @@ class Upload:
     remove: Removal | None = None
     is_log: bool = False
     start: Start | None = None
+    written: dict[Ratings | Holdout, Path] = field(default_factory=dict)

@@ -19,8 +19,8 @@ _KEEP_ALIVE_SECONDS = 15
 
 
 async def _pause(waited: float) -> None:
-    """Polling adds at most a twentieth to a short wait, and little load to a long one."""
-    await asyncio.sleep(min(max(waited / 20, 0.01), 0.25))
+    """Polling adds at most a hundredth to a wait of over a second, and little load to a long one."""
+    await asyncio.sleep(min(max(waited / 100, 0.01), 0.25))
 
 
 class Waiting:
@@ -68,7 +68,7 @@ class Waiting:
         return entry
 
     async def _poll_name(self, name: str, waited: float) -> Name:
-        await _pause(max(waited, 1))  # No fit is over sooner, and under live ratings somebody always waits.
+        await _pause(max(waited, 5))  # No fit is over sooner, and under live ratings somebody always waits.
         return await run_in_threadpool(self._jobs.get_name, name)
 
     async def events(self, job: Job, sent: int) -> AsyncIterator[bytes]:

@@ -1,4 +1,4 @@
-"""An upload read in another process, and handed to the API as JSON and files of raw arrays."""
+"""An upload read in another process, and handed to the API as JSON and files that are ready to store."""
 
 import gc
 import json
@@ -7,16 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from rmfnl.reading import upload as reading
 from rmfnl.reading.options import ReadContext, ReadLimits, ReadOptions, TooLarge
 from rmfnl.reading.result import Start, Unreadable, Upload
 from rmfnl.request.uploads import Files, read_here
 from rmfnl.service.submitting import isolation
-from rmfnl.solver import Holdout, InputError, Ratings, packing
+from rmfnl.solver import InputError, packing
 from rmfnl.solver.data.changes import Removal
 from rmfnl.solver.data.items import describe
+from rmfnl.worker.storage import formats
+
+_UNPACKERS = {"ratings": packing.unpack_ratings, "holdout": packing.unpack_holdout}
 
 
 def task(files: Files, options: ReadOptions, limits: ReadLimits, allow_empty: bool) -> dict[str, Any]:
@@ -60,46 +61,31 @@ def _work(task: dict[str, Any]) -> dict[str, Any]:
 
 def _dump(upload: Upload, folder: Path) -> None:
     fields = vars(upload) | {
-        "ratings": _dump_cells(upload.ratings, folder / "ratings"),
-        "holdout": _dump_cells(upload.holdout, folder / "holdout"),
         "items": [(item, *description) for item, description in upload.items.items()],
         "later_dropped": upload.ratings.later_dropped if upload.ratings else 0,
     }
+    for name in _UNPACKERS:
+        if (cells := fields.pop(name)) is not None:
+            with (folder / name).open("wb") as file:
+                formats.dump_arrays(file, packing.pack(cells))
     (folder / "upload").write_text(json.dumps(fields))
 
 
 def _load(folder: Path) -> Upload:
-    fields = json.loads((folder / "upload").read_text())
-    later_dropped = fields.pop("later_dropped")
-    if fields["ratings"]:
-        ratings = packing.unpack_ratings(*_load_cells(fields["ratings"], folder / "ratings"))
-        fields["ratings"] = replace(ratings, later_dropped=later_dropped)
-    if fields["holdout"]:
-        fields["holdout"] = packing.unpack_holdout(*_load_cells(fields["holdout"], folder / "holdout"))
+    """The arrays are mapped, so that the API's own memory does not grow with the upload."""
+    fields = json.loads((folder / "upload").read_text()) | dict.fromkeys(_UNPACKERS)
+    names = [name for name in _UNPACKERS if (folder / name).exists()]
+    for name in names:
+        with (folder / name).open("rb") as file:
+            fields[name] = _UNPACKERS[name](*formats.load_arrays(file, name, is_fresh=True))
+    if later_dropped := fields.pop("later_dropped"):
+        fields["ratings"] = replace(fields["ratings"], later_dropped=later_dropped)
+    fields["written"] = {fields[name]: folder / name for name in names}
     if fields["remove"]:
         users, items, pairs = fields["remove"]
         fields["remove"] = Removal(users, items, [(user, item) for user, item in pairs])
     fields["start"] = fields["start"] and Start(*fields["start"])
     return Upload(**fields | {"items": describe(fields["items"])})
-
-
-def _dump_cells(cells: Ratings | Holdout | None, stem: Path) -> dict[str, Any] | None:
-    """Not in the stored format, whose checksum would cost two more passes over files that live a second."""
-    if cells is None:
-        return None
-    fields, arrays = packing.pack(cells)
-    for name, array in arrays.items():
-        stem.with_suffix(f".{name}").write_bytes(np.ascontiguousarray(array).data)
-    return {"fields": fields, "types": {name: array.dtype.str for name, array in arrays.items()}}
-
-
-def _load_cells(layout: dict[str, Any], stem: Path) -> tuple[packing.Fields, packing.Arrays]:
-    """Mapped, so that the API's own memory does not grow with the upload. An empty file cannot be mapped."""
-    arrays = {}
-    for name, kind in layout["types"].items():
-        path = stem.with_suffix(f".{name}")
-        arrays[name] = np.asarray(np.memmap(path, kind, "r")) if path.stat().st_size else np.empty(0, kind)
-    return layout["fields"], arrays
 
 
 if __name__ == "__main__":

@@ -132,6 +132,7 @@ class Submissions:
             idempotency_key=key,
             fingerprint=fingerprint,
             began=began,
+            written=upload.written,
         )
 
     def _read(

@@ -80,6 +80,14 @@ def test_arrays_come_back_equal_aligned_and_read_only(jobs):
         assert not arrays[name].flags.writeable
 
 
+def test_a_finished_file_in_scratch_space_becomes_an_object(jobs):
+    with jobs.scratch.directory() as directory:
+        with (directory / "finished").open("wb") as file:
+            formats.dump_arrays(file, ({"text": "é"}, ARRAYS))
+        jobs.store.take("a/b", directory / "finished")
+    np.testing.assert_equal(formats.read_arrays(jobs.store, "a/b"), ({"text": "é"}, ARRAYS))
+
+
 def test_a_large_file_is_mapped_and_outlives_its_removal(jobs):
     large = np.arange(2**22 + 1)
     formats.write_arrays(jobs.store, "arrays", ({}, {"large": large}))

@@ -7,8 +7,10 @@ import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 _PR_SET_PDEATHSIG = 1
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 def die_with_parent(parent: int, how: signal.Signals) -> None:
@@ -23,6 +25,14 @@ def volunteer_for_oom_kill() -> None:
     """When memory runs out, have the kernel kill this process before the API, the worker or Redis."""
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
+
+
+def start_writeback(file: BinaryIO) -> None:
+    """Have the disk begin on what has been written, so that a later `fsync` has less to wait for."""
+    if sys.platform == "linux":
+        whole = ctypes.c_int64(0), ctypes.c_int64(0)
+        with suppress(OSError):  # A file in memory has no descriptor.
+            ctypes.CDLL(None).sync_file_range(file.fileno(), *whole, _SYNC_FILE_RANGE_WRITE)
 
 
 def describe_exit(code: int) -> str:

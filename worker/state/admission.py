@@ -10,6 +10,7 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 
 from pydantic import BaseModel
 
@@ -36,7 +37,7 @@ class Admission:
         self._sequencer = sequencer
 
     def accept(
-        self, record: Record, files: Mapping[str, formats.Packed | BaseModel], fingerprint: str
+        self, record: Record, files: Mapping[str, formats.Packed | Path | BaseModel], fingerprint: str
     ) -> Record:
         """Store the job and return it, or return the job that got its idempotency key first."""
         job = record.job
@@ -45,6 +46,8 @@ class Admission:
             for name, content in files.items():
                 if isinstance(content, BaseModel):
                     formats.create(self._store, data_key(job.id, name), content)
+                elif isinstance(content, Path):
+                    self._store.take(data_key(job.id, name), content)
                 else:
                     formats.write_arrays(self._store, data_key(job.id, name), content)
             if record.key_digest is None and record.log_name is None:

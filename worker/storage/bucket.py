@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import boto3
@@ -165,6 +166,10 @@ class Bucket:
             file.seek(0)
             with _bucket_errors():
                 self._client.upload_fileobj(file, **self._at(key))
+
+    def take(self, key: str, path: Path) -> None:
+        with disk_errors(), path.open("rb") as file, _bucket_errors():
+            self._client.upload_fileobj(file, **self._at(key))
 
     def copy(self, source: str, key: str) -> bool:
         with _bucket_errors(*_ABSENT):

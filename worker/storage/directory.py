@@ -90,6 +90,11 @@ class Directory:
             _sync(draft)
             draft.replace(self._root / key)
 
+    def take(self, key: str, path: Path) -> None:
+        with self._draft(self._root / key):
+            _sync(path)
+            path.replace(self._root / key)
+
     def copy(self, source: str, key: str) -> bool:
         with self._draft(self._root / key) as draft:
             try:

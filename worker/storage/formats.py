@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 
 from rmfnl.worker.errors import DamagedFile, Unavailable
+from rmfnl.worker.host.system import start_writeback
 from rmfnl.worker.storage.store import Store
 
 FORMAT = 3  # What is written. Every earlier one is read: they only lack fields.
@@ -26,7 +27,7 @@ Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 _MOST_SWAPS = 100
 _LONGEST_PAUSE_SECONDS = 0.1
 _ALIGNMENT = 64
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**21
 # A map costs a file descriptor, and kills its process if the file is cut short. Only size justifies one.
 _MAP_FROM_BYTES = 2**25
 
@@ -104,21 +105,35 @@ def _blocks(meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Iter
     header = json.dumps({"meta": meta, "arrays": layout}).encode()
     yield header + b" " * _padding(len(_first_line(0)) + len(header) + 1) + b"\n"
     for array in arrays.values():
-        yield array.ravel().view(np.uint8).data
+        data = array.ravel().view(np.uint8).data
+        yield from (data[start : start + _BLOCK_BYTES] for start in range(0, len(data), _BLOCK_BYTES))
         yield bytes(_padding(array.nbytes))
 
 
 def dump_arrays(file: BinaryIO, packed: Packed) -> None:
-    """Write a line of JSON and then each array's bytes, aligned for mapping, without copying them."""
-    file.write(_first_line(_checksum(_blocks(*packed))))
-    file.writelines(_blocks(*packed))
+    """Write a line of JSON and then each array's bytes, aligned for mapping, without copying them.
+
+    The checksum is found while the disk works, and filled in last.
+    """
+    file.write(_first_line(checksum := 0))
+    for block in _blocks(*packed):
+        file.write(block)
+        if len(block) == _BLOCK_BYTES:
+            start_writeback(file)
+        checksum = zlib.crc32(block, checksum)
+    file.seek(0)
+    file.write(_first_line(checksum))
 
 
-def load_arrays(file: BinaryIO, key: str, *, may_map: bool = True) -> Packed:
-    """Verify a file of arrays and return read-only views of them. Errors call the file `key`."""
+def load_arrays(file: BinaryIO, key: str, *, may_map: bool = True, is_fresh: bool = False) -> Packed:
+    """Return read-only views of a file's arrays. Errors call the file `key`.
+
+    It is verified, unless it `is_fresh`: just written on this machine, and needed only briefly.
+    """
     first_line = file.readline(_ALIGNMENT)
-    _verify(key, first_line, iter(lambda: file.read(_BLOCK_BYTES), b""))
-    is_mapped = may_map and file.tell() >= _MAP_FROM_BYTES
+    if not is_fresh:
+        _verify(key, first_line, iter(lambda: file.read(_BLOCK_BYTES), b""))
+    is_mapped = is_fresh or (may_map and file.tell() >= _MAP_FROM_BYTES)
     file.seek(len(first_line))
     header = json.loads(file.readline())
     offset = file.tell()

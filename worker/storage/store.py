@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import BinaryIO, Protocol
 
 
@@ -25,6 +26,9 @@ class Store(Protocol):
 
     def create(self, key: str) -> AbstractContextManager[BinaryIO]:
         """A file that becomes the object if the block ends without an error."""
+
+    def take(self, key: str, path: Path) -> None:
+        """Make a finished file in scratch space the object. The file may be gone afterwards."""
 
     def copy(self, source: str, key: str) -> bool:
         """Give an object that never changes a second key. False if it is absent."""

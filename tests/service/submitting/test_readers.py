@@ -18,6 +18,7 @@ from rmfnl.service.submitting.isolation import NICENESS
 from rmfnl.service.submitting.memory import machine_memory
 from rmfnl.service.submitting.readers import Readers
 from rmfnl.solver import packing
+from rmfnl.worker.storage import formats
 from tests.harness import SMALL, Service, eventually, refused
 
 pytestmark = pytest.mark.end_to_end
@@ -140,7 +141,9 @@ def test_the_other_process_reads_what_this_one_would(tmp_path):
     for name, value in vars(here).items():
         if name in ("ratings", "holdout"):
             np.testing.assert_equal(packing.pack(getattr(there, name)), packing.pack(value))
-        else:
+            with there.written[getattr(there, name)].open("rb") as file:
+                np.testing.assert_equal(formats.load_arrays(file, name), packing.pack(value))
+        elif name != "written":
             assert getattr(there, name) == value
 
 
