@@ -21,7 +21,7 @@ from rmfnl.solver.model.ranking import recommend, similar
 from rmfnl.solver.objective.losses import Loss
 from rmfnl.solver.objective.objective import Objective
 from rmfnl.solver.relevance.liking import Scale
-from rmfnl.solver.relevance.regression import MOST_LINKS
+from rmfnl.solver.relevance.links import MOST_LINKS
 from rmfnl.solver.relevance.relevance import Relevance, prior_of
 
 ITEMS, RANK, PER_USER = 10_000, 32, 200

@@ -30,7 +30,7 @@ def personalized(model: Model) -> Model:
     if authors.any():
         own = model.ratings.select(np.repeat(authors, model.ratings.user_counts))
         recency = model.settings.relevance_recency or 0.0
-        whole = Histories.of(own, relevance.scale, Pool()).weighted(recency, relevance.emphasis)
+        whole = Histories(own, Pool()).weighted(relevance.scale, recency, relevance.emphasis)
         histories = _with_rows(histories, whole, authors)
     dislikes = Dislikes.of(model.ratings)
     histories = _without_dislikes(model, histories, dislikes)

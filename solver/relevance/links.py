@@ -1,127 +1,117 @@
 """Fitting the links between items: all of them, or those that new ratings have outdated."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
-from rmfnl.solver.data.ids import Ids
-from rmfnl.solver.kernels.arrays import Array, Floats, Numbers
+from rmfnl.solver.data.sorting import starts_among
+from rmfnl.solver.kernels.arrays import Array, Floats, Numbers, Offsets
+from rmfnl.solver.kernels.compiling import kernel
 from rmfnl.solver.kernels.sparse import CompressedRows, starts_of
-from rmfnl.solver.objective.stage import Stage
-from rmfnl.solver.relevance.batches import cut
-from rmfnl.solver.relevance.histories import fingerprints
+from rmfnl.solver.relevance.batches import Progress
+from rmfnl.solver.relevance.highest import trimmed
 from rmfnl.solver.relevance.neighbours import Neighbours
-from rmfnl.solver.relevance.regression import joined, regress
+from rmfnl.solver.relevance.pattern import Pattern
+from rmfnl.solver.relevance.regression import regress
 
-Result = TypeVar("Result")
-
-SKETCH_WIDTH = 16
+# An item leads to at most this many others, which bounds the cost of a list.
+MOST_LINKS = 128
 # A warm start refits an item once its column has moved by this share of its squared length.
 MOST_DRIFT = 0.02
 # An item that has moved by this share, as a new one has, also has its nearest neighbours refitted.
 _LARGE_DRIFT = 0.5
 _REFITTED_NEIGHBOURS = 8
-# In additions: a task takes about ten milliseconds, and a round of them a few tenths of a second.
-_TASK_COST = 1e7
-_TASKS_PER_ROUND = 64
 
 
-class Progress:
-    """Traces the share of the stage's work that is left, given each phase's share."""
+class LinkFit:
+    """Finds the neighbours, which no tuned setting changes, and then regresses on them once.
 
-    def __init__(self, stage: Stage) -> None:
-        self.stage = stage
-        self._left = 1.0
-        stage.report(self._left)
-
-    def advance(self, share: float) -> None:
-        """Report more work done. The caller may cancel from within."""
-        self._left = max(self._left - share, 0.0)
-        self.stage.report(round(self._left, 6))
-
-    def map(
-        self, work: Callable[[Numbers], Result], items: Numbers, costs: Array, share: float
-    ) -> list[Result]:
-        """Work through runs of the items in rounds, of which only the first ignores the time limit."""
-        tasks = [items[run] for run in cut(costs, _TASK_COST)]
-        results: list[Result] = []
-        for first in range(0, len(tasks), _TASKS_PER_ROUND):
-            if first and self.stage.expired():
-                break
-            results += self.stage.pool.map(work, tasks[first : first + _TASKS_PER_ROUND])
-            self.advance(share * (len(results) - first) / len(tasks))
-        return results
-
-
-class Links(NamedTuple):
-    """For each penalty, a SciPy matrix of sources × targets; and the targets that were reached in time."""
-
-    matrices: list[Any]
-    fitted: Numbers
-    complete: bool
-
-
-def fit_links(
-    neighbours: Neighbours,
-    penalties: Sequence[float],
-    progress: Progress,
-    share: float,
-    drifts: Floats | None = None,
-) -> Links:
-    """Regress every chosen item or, given each item's drift, the outdated. The most chosen go first."""
-    order = np.argsort(-neighbours.norms, kind="stable").astype(np.int32)[
-        : np.count_nonzero(neighbours.norms)
-    ]
-    found = np.zeros(len(neighbours.norms), bool)
-
-    def find(wanted: Array, part: float) -> None:
-        def work(items: Numbers) -> None:
-            neighbours.find(items)
-            found[items] = True
-
-        items = order[wanted[order] & ~found[order]]
-        progress.map(work, items, neighbours.costs[items], part * share)
-
-    if drifts is None:
-        wanted = np.ones(len(found), bool)
-        find(wanted, 0.6)
-    else:
-        find(drifts > _LARGE_DRIFT, 0.1)
-        wanted = (drifts > MOST_DRIFT) | _marked(neighbours.numbers[:, :_REFITTED_NEIGHBOURS], len(found))
-        find(wanted, 0.1)
-        find(_marked(neighbours.numbers[wanted], len(found)), 0.4)
-    wanted &= neighbours.norms > 0
-    targets = order[(wanted & found)[order]]
-    costs = 3 * neighbours.numbers.shape[1] * neighbours.widths[targets]
-    parts = progress.map(lambda items: regress(neighbours, items, penalties), targets, costs, 0.4 * share)
-    fitted = targets[: sum(len(part[0].targets) for part in parts)]
-    matrices = [joined([part[path] for part in parts], len(found)) for path in range(len(penalties))]
-    return Links(matrices, fitted, len(fitted) == np.count_nonzero(wanted))
-
-
-def _marked(numbers: Numbers, items: int) -> Array:
-    # The spare last place takes the padding's -1.
-    marks = np.zeros(items + 1, bool)
-    marks[numbers] = True
-    return marks[:-1]
-
-
-def sketch(pattern: CompressedRows, users: Ids, items: int) -> Floats:
-    """Project each item's column on random signs that follow the users' ids, not their numbers.
-
-    The mean squared difference of two sketches estimates the squared distance between their columns.
+    It fits every chosen item or, given each item's drift, the outdated. The most chosen go first.
+    `fitted` are the targets whose links are up to date, and `complete` tells whether there was time for all.
     """
-    bits = fingerprints(users)[:, None] >> np.arange(SKETCH_WIDTH, dtype=np.uint32) & 1
-    sketches: Floats = pattern.matrix(items).T @ (2 * bits.astype(np.float32) - 1)
-    return sketches
+
+    def __init__(
+        self, pattern: Pattern, most: int, progress: Progress, share: float, drifts: Floats | None = None
+    ) -> None:
+        self._progress = progress
+        self._neighbours = neighbours = Neighbours(pattern, most)
+        self.norms = pattern.norms
+        wanted = self.norms > 0
+        if drifts is None:
+            self.complete = neighbours.find(pattern, progress, share)
+        else:
+            self.complete = neighbours.find(pattern, progress, 0.2 * share, drifts > _LARGE_DRIFT)
+            wanted &= (drifts > MOST_DRIFT) | self._neighbours_of(neighbours.found, _REFITTED_NEIGHBOURS)
+            self.complete &= neighbours.find(pattern, progress, 0.2 * share, wanted)
+            self.complete &= neighbours.find(
+                pattern, progress, 0.6 * share, self._neighbours_of(wanted, most)
+            )
+        self.exact = neighbours.exact
+        self.targets = pattern.order[(wanted & neighbours.found)[pattern.order]]
+
+    def links(self, penalties: Sequence[float], share: float, sources: Array) -> list[CompressedRows]:
+        """For each penalty, return the strongest links from the sources in a mask to the targets."""
+        weights, reached = regress(self._neighbours, self.targets, penalties, self._progress, share)
+        self.complete &= reached == len(self.targets)
+        self.targets = self.targets[:reached]
+        starts, numbers, _ = self._neighbours.rows
+        del self._neighbours, _
+
+        def by_source(values: Floats) -> CompressedRows:
+            link_starts = starts_of(_count_sources(numbers, values, sources))
+            links = np.empty(link_starts[-1], np.int32), np.empty(link_starts[-1], np.float32)
+            _transpose(starts, numbers, values, sources, link_starts[:-1].copy(), *links)
+            return trimmed(link_starts, *links, MOST_LINKS)
+
+        return self._progress.stage.pool.map(by_source, weights)
+
+    def _neighbours_of(self, items: Array, most: int) -> Array:
+        """Mark the nearest neighbours of the items in a mask."""
+        starts, numbers, cosines = self._neighbours.rows
+        cosines = cosines * np.repeat(items, np.diff(starts))
+        marks = np.zeros(len(items), bool)
+        marks[trimmed(starts, numbers.copy(), cosines, most).columns] = True
+        return marks
 
 
-def carried_over(links: CompressedRows, numbers: Numbers, kept: Array) -> Any:
-    """Renumber earlier links by `numbers`, where -1 is an item that is gone, and keep those to `kept`."""
-    sources = np.repeat(numbers, np.diff(links.starts))
-    targets = numbers[links.columns]
-    stay = (sources >= 0) & (targets >= 0) & kept[targets]
+def with_earlier(
+    links: CompressedRows, earlier: CompressedRows, numbers: Numbers, kept: Array
+) -> CompressedRows:
+    """Add the earlier links to targets in `kept`, renumbered by `numbers`, where -1 is an item now gone."""
+    stay = (
+        np.repeat(numbers >= 0, np.diff(earlier.starts)) & ((numbers >= 0) & kept[numbers])[earlier.columns]
+    )
+    counts = np.zeros(len(kept), np.int64)
     # Ids are numbered in one order in every model, so the sources still rise.
-    starts = starts_of(np.bincount(sources[stay], minlength=len(kept)))
-    return CompressedRows.of(starts, targets[stay], links.values[stay]).matrix(len(kept))
+    counts[numbers[numbers >= 0]] = np.diff(starts_among(stay, earlier.starts))[numbers >= 0]
+    carried = CompressedRows.of(starts_of(counts), numbers[earlier.columns[stay]], earlier.values[stay])
+    both = links.matrix(len(kept)) + carried.matrix(len(kept))
+    del carried, stay
+    return trimmed(both.indptr, both.indices.astype(np.int32), both.data.copy(), MOST_LINKS)
+
+
+@kernel
+def _count_sources(numbers: Numbers, weights: Floats, sources: Array) -> Offsets:
+    counts = np.zeros(len(sources), np.int64)
+    for cell in range(len(numbers)):
+        counts[np.uint32(numbers[cell])] += (weights[cell] > 0) & sources[np.uint32(numbers[cell])]
+    return counts
+
+
+@kernel
+def _transpose(
+    starts: Offsets,
+    numbers: Numbers,
+    weights: Floats,
+    sources: Array,
+    free: Offsets,
+    targets: Numbers,
+    values: Floats,
+) -> None:
+    """Write each weight above zero, and its target, in the next free cell of its source."""
+    for target in range(len(sources)):
+        for cell in range(np.uint64(starts[target]), np.uint64(starts[target + 1])):
+            source = np.uint32(numbers[cell])
+            if weights[cell] > 0 and sources[source]:
+                targets[np.uint64(free[source])], values[np.uint64(free[source])] = target, weights[cell]
+                free[source] += 1

@@ -10,16 +10,15 @@ descent diverge, and every weight is a reason that can be shown.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from rmfnl.solver.kernels.arrays import LINE_FLOATS, Array, Floats, Numbers
+from rmfnl.solver.kernels.arrays import LANES, LINE_FLOATS, Floats, Numbers, Offsets, factor_matrix
 from rmfnl.solver.kernels.compiling import inline, kernel
-from rmfnl.solver.kernels.simd import address, at, prefetch
-from rmfnl.solver.kernels.sparse import CompressedRows, starts_of
+from rmfnl.solver.kernels.simd import Pointer, address, at, load, minimum, prefetch, store
+from rmfnl.solver.relevance.batches import Progress, cut
 from rmfnl.solver.relevance.neighbours import Neighbours
+from rmfnl.solver.relevance.tiles import SIDE, mirror, put_cells
 
 # The ridge penalty that dropout induces grows with a column's squared length, by this factor.
 DROPOUT = 0.25
@@ -27,140 +26,167 @@ DROPOUT = 0.25
 UNLISTED = 0.85
 MOST_SWEEPS = 30
 # Sweeps end when one moves the weights by less than this share of their sum.
-TOLERANCE = 0.02
-# An item leads to at most this many others, which bounds the cost of a list.
-MOST_LINKS = 128
+TOLERANCE = 0.05
 # Steps are damped. Neighbours are correlated, so with full steps the first would take too much weight.
 _STEP = np.float32(0.6)
+_NEIGHBOURS_PER_TASK = 1 << 16
 
 
-class Columns(NamedTuple):
-    """The weights above zero in some targets' regressions: `counts` for each target, one after another."""
+def regress(
+    neighbours: Neighbours, targets: Numbers, penalties: Sequence[float], progress: Progress, share: float
+) -> tuple[Floats, int]:
+    """Return each penalty's weight for every cell of `neighbours`, and how many targets there was time for.
 
-    targets: Numbers
-    counts: Array
-    sources: Numbers
-    weights: Floats
-
-
-def regress(neighbours: Neighbours, targets: Numbers, penalties: Sequence[float]) -> list[Columns]:
-    """Return the targets' weights under each penalty. Their neighbours' neighbours must have been found."""
-    sources = neighbours.numbers[targets]
-    found = np.zeros((len(penalties), *sources.shape), np.float32)
-    known = neighbours.norms, neighbours.bounds, neighbours.numbers, neighbours.cosines
-    _regress(targets, *known, np.array(penalties, np.float32), found)
-    return [
-        Columns(targets, kept.sum(axis=1), sources[kept], weights[kept])
-        for weights, kept in zip(found, found > 0, strict=True)
-    ]
-
-
-def joined(parts: Sequence[Columns], items: int) -> Any:
-    """Return a SciPy matrix with a row for each source and a column for each target."""
-    if not parts:
-        return csr_array((items, items), dtype=np.float32)
-    targets, counts, sources, weights = map(np.concatenate, zip(*parts, strict=True))
-    by_source = CompressedRows.of(starts_of(counts), sources, weights).matrix(items).tocsc()
-    return CompressedRows.of(by_source.indptr, targets[by_source.indices], by_source.data).matrix(items)
-
-
-def strongest(matrix: Any) -> CompressedRows:
-    """Keep each source's MOST_LINKS largest weights."""
-    links = CompressedRows.from_matrix(matrix)
-    counts = np.diff(links.starts)
-    kept = np.ones(len(links.values), bool)
-    for source in np.flatnonzero(counts > MOST_LINKS).tolist():
-        weakest = np.argpartition(links.row(source)[1], -MOST_LINKS)[:-MOST_LINKS]
-        kept[links.starts[source] + weakest] = False
-    return CompressedRows.of(
-        starts_of(np.minimum(counts, MOST_LINKS)), links.columns[kept], links.values[kept]
+    The targets' neighbours' neighbours must have been found. The order within rows is changed.
+    """
+    sizes, bounds = neighbours.sizes, neighbours.bounds
+    rows, owned = (neighbours.starts, neighbours.numbers, neighbours.cosines), np.empty_like(sizes)
+    progress.stage.pool.map(
+        lambda run: _put_owned_first(run.start, run.stop, *rows, sizes, bounds, owned),
+        cut(sizes, _NEIGHBOURS_PER_TASK),
     )
+    found = np.zeros((len(penalties), len(neighbours.numbers)), np.float32)
+    known = *rows, sizes, owned, bounds, neighbours.norms, np.array(penalties, np.float32), TOLERANCE
+    width = int(sizes.max())
+
+    def work(run: slice) -> None:
+        # A spare cache line keeps the entries of a column from competing for one set of the cache.
+        _regress(
+            targets[run],
+            *known,
+            factor_matrix(width + SIDE, width + LINE_FLOATS),
+            factor_matrix(4, width),
+            found,
+        )
+
+    costs = (1 + len(penalties)) * (sizes[targets] + 16.0) ** 2 / 2
+    return found, progress.map(work, costs, share, len(sizes))
+
+
+@kernel
+def _put_owned_first(
+    first: int,
+    last: int,
+    starts: Offsets,
+    numbers: Numbers,
+    cosines: Floats,
+    sizes: Numbers,
+    bounds: Floats,
+    owned: Numbers,
+) -> None:
+    """Move to the front of each row, and count, the neighbours whose bounds are no lower than its own.
+
+    If either of two items lists the other, the one with the lower bound does, so only its row need be read.
+    """
+    for item in range(first, last):
+        front = np.uint64(starts[item])
+        for cell in range(front, np.uint64(starts[item] + sizes[item])):
+            number, cosine = numbers[cell], cosines[cell]
+            numbers[cell], cosines[cell] = numbers[front], cosines[front]
+            numbers[front], cosines[front] = number, cosine
+            front += np.uint64(bounds[np.uint32(number)] >= bounds[item])
+        # Reading a few more does no harm, and whole batches are quicker.
+        owned[item] = min(-(-(np.int64(front) - starts[item]) // SIDE) * SIDE, sizes[item])
 
 
 @kernel
 def _regress(
     targets: Numbers,
-    norms: Floats,
-    bounds: Floats,
+    starts: Offsets,
     numbers: Numbers,
     cosines: Floats,
+    sizes: Numbers,
+    owned: Numbers,
+    bounds: Floats,
+    norms: Floats,
     penalties: Floats,
+    tolerance: float,
+    among: Floats,
+    vectors: Floats,
     found: Floats,
 ) -> None:
-    """Fill `found` (penalties × targets × neighbours). Each penalty's descent starts where the last ended.
+    """Fill the targets' cells of `found`. Each penalty's descent starts where the last ended.
 
-    The descent takes every column at unit length, so that XᵀX is the cosines.
+    The descent takes every column at unit length, so that XᵀX is the cosines. `among` gets those between the
+    sources, and its last column takes what is no source, which is quicker than a branch.
     """
-    width = numbers.shape[1]
-    # A spare cache line keeps the entries of a column from competing for one set of the cache.
-    among = np.zeros((width, width + LINE_FLOATS), np.float32)
-    vectors = np.zeros((4, width), np.float32)
     weights, residuals, steps, guesses = vectors[0], vectors[1], vectors[2], vectors[3]
-    ranks = np.zeros(len(norms), np.uint16)
-    for row in range(len(targets)):
-        target, size = targets[row], 0
-        while size < width and numbers[target, size] >= 0:
-            weights[size] = 0
-            residuals[size] = cosines[target, size]
-            guesses[size] = UNLISTED * bounds[numbers[target, size]]
-            size += 1
-        _gather(among, numbers[target], np.uint64(size), guesses, ranks, numbers, cosines)
-        for path in range(len(penalties)):
+    matrix, spare, stride = address(among), among.shape[1] - 1, among.shape[1]
+    places, keys, sources = (
+        np.full(len(norms), spare, np.uint16),
+        np.empty(spare, np.int64),
+        np.empty(spare, np.uint32),
+    )
+    bits = cosines.view(np.int32)
+    for target in targets:
+        size = sizes[target]
+        cells = range(np.uint64(starts[target]), np.uint64(starts[target] + size))
+        for a, cell in enumerate(cells):
+            source = numbers[cell]
+            keys[a] = np.int64(bits[cell]) << 32 | source
+            # In a large catalogue all that is known of a source comes from main memory.
+            prefetch(at(address(bounds), source))
+            prefetch(at(address(norms), source))
+            prefetch(at(address(owned), source))
+            prefetch(at(address(starts), source))
+        # The descent is quickest with the nearest first. In lists this short, counting is the quickest sort.
+        for a, cell in enumerate(cells):
+            source, key, place = np.uint32(numbers[cell]), keys[a], np.uint64(0)
+            for b in range(size):
+                place += np.uint64(keys[b] > key)
+            sources[place], places[source] = source, place
+            weights[place], residuals[place], guesses[place] = 0, cosines[cell], UNLISTED * bounds[source]
+            for line in (0, LINE_FLOATS):
+                prefetch(at(address(numbers), starts[source] + line))
+                prefetch(at(address(cosines), starts[source] + line))
+        for a in range(size):
+            row, guess = at(matrix, a * stride), guesses[a]
+            for b in range(0, size, LANES):
+                store(row, b, minimum(guess, load(address(guesses), b)))
+            first = starts[sources[a]]
+            put_cells(
+                row,
+                address(places),
+                at(address(numbers), first),
+                at(address(cosines), first),
+                owned[sources[a]],
+            )
+            row[a] = 1
+        for a in range(0, size, SIDE):
+            for b in range(0, a + 1, SIDE):
+                mirror(at(matrix, a * stride + b), at(matrix, b * stride + a), stride)
+        for path, penalty in enumerate(penalties):
             for a in range(size):
-                steps[a] = 1 / (1 + DROPOUT + penalties[path] / norms[numbers[target, a]] ** 2)
-            _descend(weights, residuals, among, steps, np.uint64(size))
-            for a in range(size):
-                found[path, row, a] = weights[a] * norms[target] / norms[numbers[target, a]]
+                steps[a] = _STEP / (1 + DROPOUT + penalty / norms[sources[a]] ** 2)
+            _descend(address(weights), address(residuals), address(steps), matrix, stride, size, tolerance)
+            for cell in cells:
+                source = np.uint32(numbers[cell])
+                found[path, cell] = weights[places[source]] * norms[target] / norms[source]
+        for a in range(size):
+            places[sources[a]] = spare
 
 
 @inline
-def _gather(
-    among: Floats,
-    sources: Numbers,
-    size: np.uint64,
-    guesses: Floats,
-    ranks: Array,
-    numbers: Numbers,
-    cosines: Floats,
+def _descend(
+    weights: Pointer,
+    residuals: Pointer,
+    steps: Pointer,
+    among: Pointer,
+    stride: int,
+    size: int,
+    tolerance: float,
 ) -> None:
-    """Set `among` (size × size) to the cosines among the sources. `ranks` is scratch, and stays zero."""
-    spare = np.uint64(among.shape[1] - 1)
-    for a in range(size):
-        ranks[sources[a]] = spare - a
-    for a in range(size):
-        source, guess = np.uint32(sources[a]), guesses[a]
-        # In a large catalogue each source's rows come from main memory.
-        ahead = np.int64(sources[min(a + np.uint64(2), size - np.uint64(1))]) * numbers.shape[1]
-        for line in range(ahead, ahead + numbers.shape[1], LINE_FLOATS):
-            prefetch(at(address(numbers), line))
-            prefetch(at(address(cosines), line))
-        for b in range(size):
-            among[a, b] = min(guess, guesses[b])
-        for entry in range(numbers.shape[1]):
-            if numbers[source, entry] < 0:
-                break
-            # What is no source lands in a spare column, which is quicker than a branch.
-            among[a, spare - ranks[np.uint32(numbers[source, entry])]] = cosines[source, entry]
-        for b in range(a):
-            among[a, b] = among[b, a] = max(among[a, b], among[b, a])
-        among[a, a] = 1
-    for a in range(size):
-        ranks[sources[a]] = 0
-
-
-@inline
-def _descend(weights: Floats, residuals: Floats, among: Floats, steps: Floats, size: np.uint64) -> None:
     """Coordinate descent, which keeps `residuals` at the target's cosines − among · weights."""
     for _ in range(MOST_SWEEPS):
         moved = total = np.float32(0)
         for a in range(size):
-            best = (residuals[a] + weights[a]) * steps[a]
-            change = max(_STEP * (best - weights[a]), -weights[a])
+            weight = weights[a]
+            change = max(residuals[a] * steps[a] + weight * (steps[a] - _STEP), -weight)
             if change != 0:
-                weights[a] += change
-                for b in range(size):
-                    residuals[b] -= change * among[a, b]
-            moved += abs(change)
-            total += weights[a]
-        if moved <= TOLERANCE * total:
+                weights[a] = weight + change
+                for b in range(0, size, LANES):
+                    store(residuals, b, load(residuals, b) - change * load(among, a * stride + b))
+                moved += abs(change)
+                total += weight + change
+        if moved <= tolerance * total:
             break

@@ -11,6 +11,7 @@ from rmfnl.solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats, Num
 from rmfnl.solver.kernels.compiling import inline, kernel
 from rmfnl.solver.kernels.simd import address, at, lane, load, maximum, prefetch
 from rmfnl.solver.relevance.heap import clear, offer, take_worst
+from rmfnl.solver.relevance.tiles import add_cells
 
 _BLOCK = 64
 _TINY = np.finfo(np.float32).tiny
@@ -50,18 +51,19 @@ def best_items(
     chances = np.empty(len(peaks) * _BLOCK, np.float32)
     for item in range(len(prior), len(chances)):
         chances[item] = 0
-    heap = np.empty(n, np.int64)
+    heap, hopeful = np.empty(n, np.int64), np.empty(_BLOCK, np.int64)
     for user in range(first, last):
         for item in range(len(prior)):
             chances[item] = prior[item]
+        sources, link_rows = address(history_items), address(link_starts)
         for cell in range(history_starts[user], history_starts[user + 1]):
-            source, weight = history_items[cell], history_weights[cell]
-            following = history_items[min(cell + 2, len(history_items) - 1)]
-            for line in range(link_starts[following], link_starts[following + 1], LINE_FLOATS):
-                prefetch(at(address(link_items), line))
-                prefetch(at(address(link_weights), line))
-            for link in range(np.uint64(link_starts[source]), np.uint64(link_starts[source + 1])):
-                chances[np.uint32(link_items[link])] += weight * link_weights[link]
+            following = link_rows[sources[min(cell + 2, len(history_items) - 1)]]
+            for line in range(0, 3 * LINE_FLOATS, LINE_FLOATS):
+                prefetch(at(address(link_items), following + line))
+                prefetch(at(address(link_weights), following + line))
+            start, end = link_rows[sources[cell]], link_rows[sources[cell] + 1]
+            links = at(address(link_items), start), at(address(link_weights), start)
+            add_cells(address(chances), links[0], links[1], end - start, history_weights[cell])
         for item in barred:
             chances[item] = 0
         for cell in range(seen_starts[user], seen_starts[user + 1]):
@@ -74,12 +76,16 @@ def best_items(
             for block in range(len(peaks)):
                 if peaks[block] < max(floor, worst):
                     continue
+                count, least = 0, max(floor, worst)
                 for item in range(block * _BLOCK, (block + 1) * _BLOCK):
-                    if chances[np.uint64(item)] >= max(floor, worst):
-                        prediction = base + _deviation(user, item, item_biases, user_factors, item_factors)
-                        liking = 1 / (1 + np.exp(-max(slope * (prediction - mean), LOWEST_LOGIT)))
-                        worst = offer(heap, np.float32(chances[item] * liking), item)
-                        chances[item] = 0
+                    hopeful[np.uint64(count)] = item
+                    count += chances[np.uint64(item)] >= least
+                for place in range(count):
+                    item = hopeful[place]
+                    prediction = base + _deviation(user, item, item_biases, user_factors, item_factors)
+                    liking = 1 / (1 + np.exp(-max(slope * (prediction - mean), LOWEST_LOGIT)))
+                    worst = offer(heap, np.float32(chances[item] * liking), item)
+                    chances[item] = 0
 
         for place in range(n - 1, -1, -1):
             item, score = take_worst(heap)

@@ -6,23 +6,26 @@ import numpy as np
 
 from rmfnl.solver.data.ratings import Ratings
 from rmfnl.solver.kernels.arrays import Floats
-from rmfnl.solver.kernels.sparse import CompressedRows
 from rmfnl.solver.objective.stage import Stage
 from rmfnl.solver.objective.trial import Trial
+from rmfnl.solver.relevance.batches import Progress
 from rmfnl.solver.relevance.histories import Histories
 from rmfnl.solver.relevance.liking import Scale
-from rmfnl.solver.relevance.links import SKETCH_WIDTH, Progress, carried_over, fit_links, sketch
-from rmfnl.solver.relevance.neighbours import Neighbours
-from rmfnl.solver.relevance.regression import strongest
+from rmfnl.solver.relevance.links import LinkFit, with_earlier
+from rmfnl.solver.relevance.neighbours import most_neighbours
+from rmfnl.solver.relevance.pattern import Pattern, sketch
 from rmfnl.solver.relevance.relevance import Relevance, prior_of
-from rmfnl.solver.relevance.tuning import CANDIDATES, USUAL_RECENCY, Hyperparameters, Tuned, exceeds, tune
+from rmfnl.solver.relevance.tuning import CANDIDATES, USUAL_RECENCY, Hyperparameters, Tuned, Tuner, exceeds
 from rmfnl.solver.settings import Settings
 
 NEIGHBOURS = 128
 _PREFIX = "relevance_"
-_TUNING_SHARE = 0.65
+# Shares of the stage's work: the links of the trial's ratings, and scoring lists by them.
+_TRIAL_SHARE, _TUNING_SHARE = 0.35, 0.15
 _BYTES_PER_RATING = 48
-_BYTES_PER_NEIGHBOUR = 56
+# In tuning a neighbour has a number, three weights, and a link for each weight.
+_BYTES_PER_NEIGHBOUR = 40
+_BYTES_PER_ID = 150
 
 
 class Earlier(NamedTuple):
@@ -57,20 +60,29 @@ def fit_relevance(
     fixed = (_own(earlier.settings) if earlier else {}) | _own(settings)
     most = fixed.pop("neighbors", NEIGHBOURS)
     parameters = Hyperparameters(recency=0.0 if ratings.times is None else USUAL_RECENCY)._replace(**fixed)
-    tuned = None
+    candidates = {name: values for name, values in _candidates(ratings).items() if name not in fixed}
+    tuner = None
     if trial and not _rated_everything(ratings) and not stage.expired():
-        candidates = {name: values for name, values in _candidates(ratings).items() if name not in fixed}
-        start = parameters._replace(recency=0.0) if "recency" in candidates else parameters
-        tuned = tune(trial, scale, start, candidates, most, progress, _TUNING_SHARE)
-        parameters = tuned.parameters if tuned else parameters
-    used = {_PREFIX + name: value for name, value in (*parameters._asdict().items(), ("neighbors", most))}
-    if earlier and any(
-        getattr(earlier.settings, name) != used[name]
-        for name in ("relevance_regularization", "relevance_neighbors")
+        tuner = Tuner(trial.split, scale, progress)
+        penalties = [parameters.regularization, *sorted(candidates.get("regularization", ()))]
+        if not (len(tuner.users) and tuner.fit_links(penalties, most, _TRIAL_SHARE)):
+            tuner = None
+    linked = parameters.regularization, most
+    if (
+        earlier
+        and (earlier.settings.relevance_regularization, earlier.settings.relevance_neighbors) != linked
     ):
         earlier = None
-    share = 1 - _TUNING_SHARE if tuned else 1.0
-    relevance, complete = _fit(ratings, scale, parameters, most, progress, share, earlier)
+    share = 1 - _TRIAL_SHARE - _TUNING_SHARE if tuner else 1.0
+    draft = _Draft(ratings, earlier, most, progress, 0.7 * share)
+    # Nothing before this needs the rating model, which may still be on its way.
+    tuned = None
+    if trial and tuner:
+        start = parameters._replace(recency=0.0) if "recency" in candidates else parameters
+        tuned = tuner.tune(trial.predictor, start, candidates, _TUNING_SHARE)
+        parameters, tuner = tuned.parameters, None
+    relevance, complete = draft.finish(scale, parameters, 0.3 * share)
+    used = {_PREFIX + name: value for name, value in (*parameters._asdict().items(), ("neighbors", most))}
     progress.advance(1.0)
     warnings = _warnings(ratings, tuned, complete)
     if tuned is None:
@@ -85,10 +97,9 @@ def is_complete(settings: Settings) -> bool:
 
 def memory_needed(ratings: Ratings, settings: Settings) -> int:
     """Return an upper estimate of the fit's peak, in bytes beyond the ratings' and the rating model's."""
-    items = len(ratings.items)
-    neighbours = items * min(settings.relevance_neighbors or NEIGHBOURS, items)
-    sketches = 12 * SKETCH_WIDTH * (items + len(ratings.users))
-    return _BYTES_PER_RATING * len(ratings) + _BYTES_PER_NEIGHBOUR * neighbours + sketches
+    neighbours = most_neighbours(len(ratings), len(ratings.items), settings.relevance_neighbors or NEIGHBOURS)
+    ids = len(ratings.items) + len(ratings.users)
+    return _BYTES_PER_RATING * len(ratings) + _BYTES_PER_NEIGHBOUR * neighbours + _BYTES_PER_ID * ids
 
 
 def _own(settings: Settings) -> dict[str, Any]:
@@ -109,41 +120,40 @@ def _rated_everything(ratings: Ratings) -> bool:
     return bool(2 * complete > np.count_nonzero(ratings.user_counts))
 
 
-def _fit(
-    ratings: Ratings,
-    scale: Scale,
-    parameters: Hyperparameters,
-    most: int,
-    progress: Progress,
-    share: float,
-    earlier: Earlier | None,
-) -> tuple[Relevance, bool]:
-    """Return the model, and whether the time limit let it be finished."""
-    histories = Histories.of(ratings, scale, progress.stage.pool)
-    pattern = histories.pattern()
-    weighted = histories.weighted(parameters.recency, parameters.emphasis)
-    del histories
-    neighbours = Neighbours(pattern, len(ratings.items), most)
-    present = sketch(pattern, ratings.users, len(ratings.items))
-    sketches, drifts = np.zeros_like(present), None
-    if earlier:
-        numbers = ratings.items.numbers(earlier.ratings.items)
-        sketches[numbers[numbers >= 0]] = earlier.relevance.sketches[numbers >= 0]
-        drifts = _drifts(sketches, present, neighbours.norms)
-    (matrix,), fitted, complete = fit_links(neighbours, [parameters.regularization], progress, share, drifts)
-    chosen, prior = neighbours.norms > 0, prior_of(neighbours.norms, parameters.popularity)
-    del neighbours, pattern
-    sketches[fitted] = present[fitted]
-    sketches[~chosen] = 0
-    if earlier:
-        kept = chosen.copy()
-        kept[fitted] = False
-        numbers = np.where(chosen[numbers], numbers, -1)
-        matrix = matrix + carried_over(earlier.relevance.links, numbers, kept)
-    links: CompressedRows = strongest(matrix)
-    return Relevance(
-        weighted, links, prior, sketches, scale, parameters.steepness, parameters.emphasis
-    ), complete
+class _Draft:
+    """The part of the model that no tuned setting changes."""
+
+    def __init__(
+        self, ratings: Ratings, earlier: Earlier | None, most: int, progress: Progress, share: float
+    ) -> None:
+        pool = progress.stage.pool
+        self._histories = Histories(ratings, pool)
+        self._present = sketch(self._histories.rows, ratings.users, len(ratings.items), pool)
+        pattern = Pattern.of(self._histories.rows, len(ratings.items), pool)
+        self._sketches, drifts = np.zeros_like(self._present), None
+        self._earlier = earlier
+        if earlier:
+            self._numbers = numbers = ratings.items.numbers(earlier.ratings.items)
+            self._sketches[numbers[numbers >= 0]] = earlier.relevance.sketches[numbers >= 0]
+            drifts = _drifts(self._sketches, self._present, pattern.norms)
+        self._fit = LinkFit(pattern, most, progress, share, drifts)
+
+    def finish(self, scale: Scale, parameters: Hyperparameters, share: float) -> tuple[Relevance, bool]:
+        """Return the model, and whether the time limit let it be finished."""
+        fit, sketches, chosen = self._fit, self._sketches, self._fit.norms > 0
+        (links,) = fit.links([parameters.regularization], share, chosen)
+        if fit.exact:
+            sketches[fit.targets] = self._present[fit.targets]
+        sketches[~chosen] = 0
+        if self._earlier:
+            kept = chosen.copy()
+            kept[fit.targets] = False
+            numbers = np.where(chosen[self._numbers], self._numbers, -1)
+            links = with_earlier(links, self._earlier.relevance.links, numbers, kept)
+        weighted = self._histories.weighted(scale, parameters.recency, parameters.emphasis)
+        prior = prior_of(fit.norms, parameters.popularity)
+        liking = scale, parameters.steepness, parameters.emphasis
+        return Relevance(weighted, links, prior, sketches, *liking), fit.complete
 
 
 def _drifts(before: Floats, now: Floats, norms: Floats) -> Floats:

@@ -1,22 +1,22 @@
 """Choosing the settings of lists on held-out ratings, and measuring the lists against bestsellers."""
 
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rmfnl.solver.data.ratings import Ratings
-from rmfnl.solver.kernels.arrays import Array, Doubles, Floats, frozen
+from rmfnl.solver.kernels.arrays import Array, Doubles, frozen
 from rmfnl.solver.kernels.sparse import CompressedRows
 from rmfnl.solver.objective.predictor import Predictor
-from rmfnl.solver.objective.trial import Trial
-from rmfnl.solver.relevance.batches import cut
+from rmfnl.solver.objective.trial import Split
+from rmfnl.solver.relevance.batches import Progress
 from rmfnl.solver.relevance.histories import Histories
 from rmfnl.solver.relevance.liking import Scale
-from rmfnl.solver.relevance.links import Progress, fit_links
-from rmfnl.solver.relevance.neighbours import Neighbours
-from rmfnl.solver.relevance.regression import joined, strongest
+from rmfnl.solver.relevance.links import LinkFit
+from rmfnl.solver.relevance.pattern import Pattern
 from rmfnl.solver.relevance.relevance import prior_of
 from rmfnl.solver.relevance.search import best_items
 
@@ -42,9 +42,11 @@ CANDIDATES = {
 # For times that there is no trial to tune on.
 USUAL_RECENCY = 0.1
 MOST_USERS = 2000
+# On so many users a value must lead by so many standard errors, or it is dropped.
+_HURDLES = ((MOST_USERS // 4, -0.5), (MOST_USERS // 2, 0.0), (MOST_USERS, 1.0))
 _LENGTH = 10
 _DISCOUNTS = 1 / np.log2(np.arange(_LENGTH) + 2)
-_USERS_PER_TASK = 128
+_USERS_PER_TASK = 125
 
 
 class Tuned(NamedTuple):
@@ -55,46 +57,115 @@ class Tuned(NamedTuple):
     popular_gains: Doubles
 
 
-def tune(
-    trial: Trial,
-    scale: Scale,
-    start: Hyperparameters,
-    candidates: Mapping[str, tuple[float, ...]],
-    most_neighbours: int,
-    progress: Progress,
-    share: float,
-) -> Tuned | None:
-    """Tune by coordinate search with the one-standard-error rule. None if nothing can be scored."""
-    training = trial.split.training
-    histories = Histories.of(training, scale, progress.stage.pool)
-    evaluator = _Evaluator(trial, scale, histories, progress)
-    if not len(evaluator.users):
-        return None
-    neighbours = Neighbours(histories.pattern(), len(training.items), most_neighbours)
-    penalties = sorted({start.regularization, *candidates.get("regularization", ())}, reverse=True)
-    fitted = fit_links(neighbours, penalties, progress, 0.7 * share)
-    if not fitted.complete:
-        return None
-    links = {penalty: strongest(fitted.matrices.pop(0)) for penalty in penalties}
+@dataclass
+class _Lists:
+    """Settings, their model as `best_items` takes it, and the scores of the users that it has had so far.
 
-    @cache
-    def gains(parameters: Hyperparameters) -> _Gains:
-        prior = prior_of(neighbours.norms, parameters.popularity)
-        return evaluator.gains(parameters, links[parameters.regularization], prior)
+    `net` is NDCG@10 with a disliked hit costing what a liked one gains.
+    """
 
-    best = start
-    for name, values in candidates.items():
-        if progress.stage.expired():
-            break
-        tried = [best._replace(**{name: value}) for value in values]
-        clear = [each for each in tried if exceeds(gains(each).net, gains(best).net, 1.0)]
-        best = max(clear, key=lambda each: gains(each).net.mean(), default=best)
-        progress.advance(0.3 * share / len(candidates))
-    no_links = strongest(joined([], len(training.items)))
-    counts = frozen(training.item_counts + 0.5, np.float32)
-    return Tuned(
-        best, gains(best).ndcg, evaluator.gains(Hyperparameters(steepness=0.0), no_links, counts).ndcg
-    )
+    parameters: Hyperparameters
+    arguments: tuple[Any, ...]
+    ndcg: Doubles = field(default_factory=lambda: np.zeros(0))
+    net: Doubles = field(default_factory=lambda: np.zeros(0))
+
+
+class Tuner:
+    """Scores lists for a random sample of the `users` who liked something in the held-out part."""
+
+    def __init__(self, split: Split, scale: Scale, progress: Progress) -> None:
+        self._training, self._scale, self._progress = split.training, scale, progress
+        held = split.latest
+        labels = scale.labels(held.values) * (1 if held.weights is None else held.weights > 0)
+        liked = held.select(labels > 0).user_counts
+        users = np.flatnonzero((liked > 0) & (split.training.user_counts > 0))
+        generator = np.random.default_rng([progress.stage.seed, 2])
+        self.users = users = generator.permutation(users)[:MOST_USERS]
+        self._ideal = np.cumsum(_DISCOUNTS)[np.minimum(liked[users], _LENGTH) - 1]
+        verdicts = _rows(held, users, labels).tocoo()
+        # Each held-out cell's number, and last a number that no cell has.
+        self._cells = np.append(
+            np.ravel_multi_index(verdicts.coords, verdicts.shape), np.prod(verdicts.shape)
+        )
+        self._verdicts = np.append(verdicts.data, 0)
+        seen = _rows(split.training, users)
+        if split.latest is not split.random:
+            # Ratings held out for the other measure came earlier, so a list would not offer them again.
+            seen = seen + (_rows(split.random, users) > _rows(split.latest, users))
+        self._seen = frozen(seen.indptr, np.int64), frozen(seen.indices, np.int32)
+
+    def fit_links(self, penalties: Sequence[float], most_neighbours: int, share: float) -> bool:
+        """Fit the links that these users' lists follow. Return whether there was time for all."""
+        training, pool = self._training, self._progress.stage.pool
+        pattern = Pattern.of(Histories(training, pool).rows, len(training.items), pool)
+        fit = LinkFit(pattern, most_neighbours, self._progress, 0.5 * share)
+        del pattern
+        sources = np.zeros(len(training.items), bool)
+        sources[self._seen[1]] = True
+        self._links = dict(zip(penalties, fit.links(penalties, 0.5 * share, sources), strict=True))
+        self._norms = fit.norms
+        return fit.complete
+
+    def tune(
+        self,
+        predictor: Predictor,
+        start: Hyperparameters,
+        candidates: Mapping[str, tuple[float, ...]],
+        share: float,
+    ) -> Tuned:
+        """Tune by coordinate search with the one-standard-error rule."""
+        biases = predictor.user_biases[self.users], predictor.item_biases
+        factors = predictor.user_factors[self.users], predictor.item_factors
+        predictor = Predictor.of(predictor.offset, biases, factors)
+        weighted = lru_cache(1)(Histories(self._training, self._progress.stage.pool, self.users).weighted)
+
+        def lists(parameters: Hyperparameters) -> _Lists:
+            histories = weighted(self._scale, parameters.recency, parameters.emphasis)
+            prior = prior_of(self._norms, parameters.popularity)
+            curve = self._scale.mean, self._scale.slope(parameters.steepness)
+            return _Lists(
+                parameters, (*histories, *self._links[parameters.regularization], prior, *curve, *predictor)
+            )
+
+        best = lists(start)
+        for name, values in candidates.items():
+            if self._progress.stage.expired():
+                break
+            tried = [lists(best.parameters._replace(**{name: value})) for value in values]
+            for users, standard_errors in _HURDLES:
+                self._score([best, *tried], users)
+                tried = [
+                    each for each in tried if exceeds(each.net, best.net[: len(each.net)], standard_errors)
+                ]
+            best = max(tried, key=lambda each: each.net.mean(), default=best)
+            self._progress.advance(share / len(candidates))
+        nothing = CompressedRows.of(np.zeros(len(self.users) + 1), np.zeros(0), np.zeros(0))
+        counts = frozen(self._training.item_counts + 0.5, np.float32)
+        bestsellers = _Lists(start, (*nothing, *nothing, counts, 0.0, 0.0, *predictor))
+        self._score([best, bestsellers], MOST_USERS)
+        return Tuned(best.parameters, best.ndcg, bestsellers.ndcg)
+
+    def _score(self, models: list[_Lists], users: int) -> None:
+        """Score each model's lists up to so many users."""
+        users = min(users, len(self.users))
+        barred = frozen([], np.int32), *self._seen
+
+        def listed(model: _Lists, first: int) -> Array:
+            return best_items(first, min(first + _USERS_PER_TASK, users), _LENGTH, *barred, *model.arguments)
+
+        tasks = [
+            (model, first) for model in models for first in range(len(model.net), users, _USERS_PER_TASK)
+        ]
+        found = self._progress.stage.pool.map(lambda task: self._gains(task[1], listed(*task)), tasks)
+        for (model, _), (ndcg, net) in zip(tasks, found, strict=True):
+            model.ndcg, model.net = np.append(model.ndcg, ndcg), np.append(model.net, net)
+
+    def _gains(self, first: int, lists: Doubles) -> tuple[Doubles, Doubles]:
+        users, items = np.arange(first, first + len(lists)), lists[:, :, 0].astype(np.int64)
+        cells = users[:, None] * len(self._norms) + items
+        places = self._cells.searchsorted(cells)
+        labels = self._verdicts[places] * ((self._cells[places] == cells) & (items >= 0))
+        return (labels > 0) @ _DISCOUNTS / self._ideal[users], labels @ _DISCOUNTS / self._ideal[users]
 
 
 def exceeds(gains: Doubles, others: Doubles, standard_errors: float) -> bool:
@@ -103,56 +174,8 @@ def exceeds(gains: Doubles, others: Doubles, standard_errors: float) -> bool:
     return bool(differences.mean() > standard_errors * differences.std() / np.sqrt(len(differences)))
 
 
-class _Gains(NamedTuple):
-    """Each user's NDCG@10, and the same with a disliked hit costing what a liked one gains."""
-
-    ndcg: Doubles
-    net: Doubles
-
-
-class _Evaluator:
-    """Scores lists for a sample of the users who liked something in the held-out part."""
-
-    def __init__(self, trial: Trial, scale: Scale, histories: Histories, progress: Progress) -> None:
-        split, predictor = trial
-        self._scale = scale
-        self._pool = progress.stage.pool
-        held = split.latest
-        labels = scale.labels(held.values) * (1 if held.weights is None else held.weights > 0)
-        liked = held.select(labels > 0).user_counts
-        users = np.flatnonzero((liked > 0) & (split.training.user_counts > 0))
-        generator = np.random.default_rng([progress.stage.seed, 2])
-        self.users = users = np.sort(generator.permutation(users)[:MOST_USERS])
-        self._histories = histories.of_users(users)
-        self._verdicts = _rows(held, users, labels)
-        self._ideal = np.cumsum(_DISCOUNTS)[np.minimum(liked[users], _LENGTH) - 1]
-        seen = _rows(split.training, users)
-        if split.latest is not split.random:
-            # Ratings held out for the other measure came earlier, so a list would not offer them again.
-            earlier = _rows(split.random, users) > _rows(split.latest, users)
-            seen = seen + earlier
-        self._seen = CompressedRows.from_matrix(seen)
-        biases = predictor.user_biases[users], predictor.item_biases
-        factors = predictor.user_factors[users], predictor.item_factors
-        self._predictor = Predictor.of(predictor.offset, biases, factors)
-
-    def gains(self, parameters: Hyperparameters, links: CompressedRows, prior: Floats) -> _Gains:
-        """Score each user's list."""
-        histories = self._histories.weighted(parameters.recency, parameters.emphasis)
-        barred = frozen([], np.int32), self._seen.starts, self._seen.columns
-        curve = self._scale.mean, self._scale.slope(parameters.steepness)
-        model: tuple[Any, ...] = *barred, *histories, *links, prior, *curve, *self._predictor
-        lists = self._pool.map(
-            lambda users: best_items(users.start, users.stop, _LENGTH, *model),
-            cut(np.ones(len(self.users)), _USERS_PER_TASK),
-        )
-        items = np.concatenate(lists)[:, :, 0].astype(np.int64)
-        rows = np.repeat(np.arange(len(items)), _LENGTH)
-        labels = self._verdicts[rows, items.ravel()].reshape(items.shape) * (items >= 0)
-        return _Gains((labels > 0) @ _DISCOUNTS / self._ideal, labels @ _DISCOUNTS / self._ideal)
-
-
 def _rows(ratings: Ratings, users: Array, values: Array | None = None) -> Any:
-    """Return a SciPy matrix of these users' ratings, with a value for each or else 1."""
-    values = np.ones(len(ratings), np.float32) if values is None else values
-    return CompressedRows.of(ratings.starts, ratings.item_numbers, values).matrix(len(ratings.items))[users]
+    """Return a SciPy matrix of these users' ratings, with a small whole number for each or else 1."""
+    values = np.ones(len(ratings), np.int8) if values is None else values
+    rows = CompressedRows.of(ratings.starts, ratings.item_numbers, values, dtype=np.int8)
+    return rows.matrix(len(ratings.items))[users]

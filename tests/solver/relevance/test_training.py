@@ -10,7 +10,7 @@ from rmfnl.solver.objective.predictor import Predictor
 from rmfnl.solver.objective.stage import Stage
 from rmfnl.solver.objective.trial import Split, Trial
 from rmfnl.solver.packing import pack, unpack_model
-from rmfnl.solver.relevance import links, tuning
+from rmfnl.solver.relevance import batches, tuning
 from rmfnl.solver.relevance.training import Earlier, fit_relevance, is_complete
 from tests.solver.relevance.cases import (
     GENRES,
@@ -31,8 +31,8 @@ def result():
 @pytest.fixture
 def small_tasks(monkeypatch):
     """Many tasks and rounds, as a large fit has."""
-    monkeypatch.setattr(links, "_TASK_COST", 2e4)
-    monkeypatch.setattr(links, "_TASKS_PER_ROUND", 4)
+    monkeypatch.setattr(batches, "_TASK_COST", 2e4)
+    monkeypatch.setattr(batches, "_TASKS_PER_ROUND", 4)
 
 
 def top_items(model, users=range(50), n=5):
@@ -223,14 +223,19 @@ def test_a_job_whose_lists_are_mostly_empty_says_so_and_reports_no_quality_for_t
     assert [sum("lists are empty" in text for text in each.warnings) for each in (full, result)] == [1, 0]
 
 
-def test_a_setting_moves_only_for_a_gain_beyond_its_standard_error(monkeypatch):
-    """Each other value gains as much on average: one for every user, the other by a few users' luck."""
-    steady, lucky = np.full(100, 0.01), np.resize([0.51, -0.49], 100)
+def test_a_setting_moves_only_for_a_gain_beyond_its_standard_error_and_a_loser_is_dropped_early(monkeypatch):
+    """Two other values gain as much on average: one for every user, the other by a few users' luck."""
+    steady, lucky = np.full(2000, 0.01), np.resize([0.51, -0.49], 2000)
+    scored = {}
 
-    def gains(evaluator, parameters, links, prior):
-        each = steady * (parameters.popularity == 0.1) + lucky * (parameters.emphasis == 0.3)
-        return tuning._Gains(each, each)
+    def score(tuner, models, users):
+        for model in models:
+            _, _, popularity, steepness, emphasis = model.parameters
+            gains = steady * (popularity == 0.1) + lucky * (emphasis == 0.3) - steady * (steepness == 2.5)
+            model.ndcg = model.net = gains[: max(users, len(model.net))]
+            scored[steepness, emphasis] = len(model.net)
 
-    monkeypatch.setattr(tuning._Evaluator, "gains", gains)
+    monkeypatch.setattr(tuning.Tuner, "_score", score)
     settings = fit(genre_ratings(), threads=1).settings
     assert (settings.relevance_popularity, settings.relevance_emphasis) == (0.1, 0.1)
+    assert (scored[2.5, 0.1], scored[1.5, 0.3]) == (500, 2000)
