@@ -14,6 +14,8 @@ from rmfnl.solver.kernels.cholesky import dot_rows
 from rmfnl.solver.kernels.compiling import inline, kernel
 
 _NO_WEIGHTS = np.empty(0)
+# Compiled loops take this many numbers at a time, and any remainder one by one.
+_STRIDE = 8
 
 
 class Conditional(NamedTuple):
@@ -57,27 +59,38 @@ class Normal(NamedTuple):
 
 
 @inline
-def _subtract(target: Doubles, i: int, factor: float, source: Doubles, j: int, length: int) -> None:
-    for k in range(np.uint64(length)):
-        target[np.uint64(i), k] -= factor * source[np.uint64(j), k]
+def _subtract_rows(
+    target: Doubles, factors: Doubles, rows: Doubles, first: int, last: int, length: int
+) -> None:
+    """target −= factors[first:last] · rows[first:last], over `length` columns rounded up to whole strides.
+
+    Four rows share each load and store of the target, so the three factors after the last must be zero.
+    """
+    for p in range(first, last, 4):
+        p0, p1, p2, p3 = np.uint64(p), np.uint64(p + 1), np.uint64(p + 2), np.uint64(p + 3)
+        a, b, c, d = factors[p0], factors[p1], factors[p2], factors[p3]
+        for k in range(np.uint64(-(-length // _STRIDE) * _STRIDE)):
+            target[k] -= a * rows[p0, k] + b * rows[p1, k] + c * rows[p2, k] + d * rows[p3, k]
 
 
 @inline
-def _eliminate(precision: Doubles, column: int, factor: Doubles, step: int) -> float:
-    """Write row `step` of the partial Cholesky factor, whose pivot is at `column`, and return the pivot."""
-    width, new = np.uint64(len(precision)), np.uint64(step)
-    for k in range(width):
-        factor[new, k] = precision[np.uint64(column), k]
-    fours = step // 4 * 4
-    for p in range(0, fours, 4):  # Four rows share each load and store of the new one.
-        p0, p1, p2, p3 = np.uint64(p), np.uint64(p + 1), np.uint64(p + 2), np.uint64(p + 3)
-        a, b, c, d = factor[p0, column], factor[p1, column], factor[p2, column], factor[p3, column]
-        for k in range(width):
-            factor[new, k] -= a * factor[p0, k] + b * factor[p1, k] + c * factor[p2, k] + d * factor[p3, k]
-    for p in range(fours, step):
-        _subtract(factor, step, factor[p, column], factor, p, len(precision))
-    pivot: float = max(factor[step, column], 1e-14 * precision[column, column])
-    return pivot
+def _add_scatter(
+    scatter: Doubles, weight: float, unknown: Array, factor: Doubles, factors: Doubles, line: Doubles
+) -> None:
+    """Add the lower half of the unknown cells' covariance L⁻ᵀL⁻¹. `factor` is used up."""
+    count = len(unknown)
+    for p in range(count):
+        for q in range(p + 1):
+            factor[np.uint64(p), np.uint64(q)] = factor[np.uint64(p), np.uint64(unknown[q])]
+    factors[count] = factors[count + 1] = factors[count + 2] = 0.0
+    for i in range(count):
+        for p in range(np.uint64(i), np.uint64(count)):
+            factors[p] = factor[p, np.uint64(i)]
+        for q in range(np.uint64(i + 1)):
+            line[q] = 0.0
+        _subtract_rows(line, factors, factor, i, count, i + 1)
+        for q in range(np.uint64(i + 1)):
+            scatter[np.uint64(unknown[i]), np.uint64(unknown[q])] -= weight * line[q]
 
 
 @kernel
@@ -92,46 +105,50 @@ def _condition(
     logs: Doubles,
     scatter: Doubles,
 ) -> None:
-    """`means` arrives holding centred · precision, the gradient of the energy, which elimination updates."""
+    """`means` arrives holding centred · precision, the gradient of the energy, which elimination updates.
+
+    With LLᵀ the precision of the unknown cells, `factor` gets L⁻¹ times their rows of `precision`. A column
+    that has been eliminated starts afresh as one of the identity, as in the sweep operator. So it ends as a
+    column of L⁻¹, and its entries in `means` and `diagonal` as the cell's mean and minus its variance.
+    """
     width = len(precision)
-    unknown, diagonal = np.empty(width, np.int64), np.empty(width)
-    factor, solved = np.empty((width, width)), np.empty((1, width))
-    lower, inverse = np.empty((1, width)), np.empty((width, width))
+    padded = -(-width // _STRIDE) * _STRIDE
+    unknown, diagonal, remains = np.empty(width, np.int64), np.empty(width), np.empty(width)
+    factor, factors, line = np.zeros((width + 3, padded)), np.zeros(width + 3), np.zeros(padded)
     for row in range(len(centred)):
         count = 0
         for j in range(width):
             unknown[count] = j
             count += not known[row, j]
-            diagonal[j] = precision[j, j]
+            diagonal[j], remains[j] = precision[j, j], 1.0
         product = 1.0
         for i in range(count):
-            pivot = _eliminate(precision, unknown[i], factor, i)
+            column = np.uint64(unknown[i])
+            for k in range(np.uint64(width)):
+                line[k] = precision[column, k] * remains[k]
+            for p in range(np.uint64(i)):
+                factors[p], factor[p, column] = factor[p, column], 0.0
+            factors[i] = factors[i + 1] = factors[i + 2] = 0.0
+            _subtract_rows(line, factors, factor, 0, i, width)
+            pivot = max(diagonal[column], 1e-14 * precision[column, column])
             product *= pivot
             if not 1e-100 < product < 1e100:
                 logs[row] += np.log(product)
                 product = 1.0
             root = 1 / np.sqrt(pivot)
-            step = solved[0, i] = means[row, unknown[i]] * root
+            step = means[row, column] * root
+            line[column], means[row, column], diagonal[column], remains[column] = 1.0, 0.0, 0.0, 0.0
             for k in range(np.uint64(width)):
-                scaled = factor[np.uint64(i), k] * root
-                factor[np.uint64(i), k] = scaled
+                scaled = factor[np.uint64(i), k] = line[k] * root
                 means[np.uint64(row), k] -= step * scaled
                 diagonal[k] -= scaled * scaled
-            # Column i of the inverse of the unknown cells' upper Cholesky factor.
-            for p in range(i):
-                lower[0, p] = factor[p, unknown[i]]
-            for p in range(i):
-                inverse[p, i] = -root * dot_rows(inverse, p, lower, 0, i)
-                inverse[i, p] = 0.0
-            inverse[i, i] = root
         logs[row] += np.log(product)
         distances[row] = max(dot_rows(centred, row, means, row, width), 0.0)
         for j in range(width):
-            variances[row, j] = 1 / max(diagonal[j], 1e-14 * precision[j, j])
-            means[row, j] = centred[row, j] - means[row, j] * variances[row, j]
-        for i in range(count):
-            means[row, unknown[i]] = -dot_rows(inverse, i, solved, 0, count)
-            variances[row, unknown[i]] = dot_rows(inverse, i, inverse, i, count)
-            if len(weights):
-                for p in range(i + 1):
-                    scatter[unknown[i], unknown[p]] += weights[row] * dot_rows(inverse, i, inverse, p, count)
+            if known[row, j]:
+                variances[row, j] = 1 / max(diagonal[j], 1e-14 * precision[j, j])
+                means[row, j] = centred[row, j] - means[row, j] * variances[row, j]
+            else:
+                variances[row, j] = -diagonal[j]
+        if len(weights):
+            _add_scatter(scatter, weights[row], unknown[:count], factor, factors, line)
