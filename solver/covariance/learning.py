@@ -38,12 +38,16 @@ _CALIBRATION_PRIOR = 30
 
 
 class Effort(NamedTuple):
-    """How much work to spend. EM stops when a step gains less than `tolerance`."""
+    """How much work to spend. EM stops when a step gains less than `tolerance`.
+
+    If `sparing`, trees are grown in full only where their first split alone predicts better than none.
+    """
 
     trees: int
     draws: int
     tolerance: float
     max_iterations: int
+    sparing: bool = False
 
 
 class Test(NamedTuple):
@@ -108,14 +112,17 @@ def learn(
     group = Group(
         columns, units, fit.transform, units.apply(ranges), fit.normal, fit.outliers, (), 1.0, ranges
     )
-    return _with_trees(group, fit, 0 if stage.expired() else effort.trees, stage), fit
+    trees = 0 if stage.expired() else effort.trees
+    if effort.sparing and not (shallow := _with_trees(group, fit, trees, 1, stage)).trees:
+        return shallow, fit
+    return _with_trees(group, fit, trees, _DEEPEST, stage), fit
 
 
-def _with_trees(group: Group, fit: RobustFit, count: int, stage: Stage) -> Group:
+def _with_trees(group: Group, fit: RobustFit, count: int, deepest: int, stage: Stage) -> Group:
     """Grow the trees, and let the rows that each left out decide their weight and the calibration."""
     width = len(group.columns)
     folds = np.random.default_rng(0).permutation(len(fit.rows.known)) % _FOLDS
-    depth = min((TREE_ENTRIES // (2 * max(count, 1) * width**2)).bit_length() - 1, _DEEPEST)
+    depth = min((TREE_ENTRIES // (2 * max(count, 1) * width**2)).bit_length() - 1, deepest)
 
     def work(fold: int) -> tuple[list[forest.Split], Test, Test]:
         rows, normal, random = fit.rows.take(folds != fold), fit.normal, np.random.default_rng([1, fold])

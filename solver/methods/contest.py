@@ -24,8 +24,6 @@ _RECOVERED, _NEARLY_RECOVERED = 0.05, 0.15
 _EXACT = 0.002
 # Beyond this many cells times rank squared, a nearly recovered matrix is not worth another model's trial.
 _COSTLY = 5e7
-# The covariance model's rank is its number of columns, which says little about the matrix's own.
-_MOST_FACTORS = 40
 # The median size of normal errors, in deviations.
 _QUARTILE = 0.6745
 
@@ -42,19 +40,18 @@ def hold_contest(
     contestants: Sequence[Contestant], ratings: Ratings, given: Settings, stage: Stage
 ) -> Winner:
     """Tune each model on the same folds. A later one must be exact, or clearly beat the best so far."""
-    first, *others = contestants
+    leader, *others = contestants
     most = MOST_CONTEST_FOLDS if others else MOST_FOLDS
     folds = Split.folds(ratings, stage.seed, most=most, sparing=bool(others))
-    best = first.tune(ratings, given, folds, stage)
+    best = leader.tune(ratings, given, folds, stage)
     if not others:
         return Winner(best, folds[: len(best.predictions) or 1], _is_within(_RECOVERED, best, folds))
     scales = Scales.of(ratings, side_with_own_scales(ratings) or "common", centred=True)
     for contestant in others:
-        is_costly = len(ratings) * min(best.settings.rank or 0, _MOST_FACTORS) ** 2 > _COSTLY
+        is_costly = len(ratings) * leader.factors(best.settings) ** 2 > _COSTLY
         if stage.expired() or (is_costly and _is_within(_NEARLY_RECOVERED, best, folds, scales)):
             break
-        # Held-out cells lie in rows that have others, so they cannot show that only order fills an empty row.
-        if best.settings.ordered and not ratings.user_counts.all():
+        if leader.is_irreplaceable(ratings, best.settings):
             break
         challenger = contestant.tune(ratings, given, folds, stage)
         shared = folds[: min(len(challenger.predictions), len(best.predictions))]
@@ -63,7 +60,7 @@ def hold_contest(
         margin = 1 + 8 / len(errors) ** 0.5  # The standard error of a few cells is itself uncertain.
         ties = _is_within(_EXACT, challenger, folds, scales) and not is_clearly_better(others_errors, errors)
         if ties or is_clearly_better(errors, others_errors, weights, margin):
-            best = challenger
+            leader, best = contestant, challenger
     return Winner(best, folds[: len(best.predictions)], _is_within(_RECOVERED, best, folds, scales))
 
 

@@ -34,6 +34,8 @@ class Contestant(NamedTuple):
     `untuned` fills them in without a trial, for complete settings and for a handful of ratings.
     `solve` fits all the ratings, and continues from `run.warm_start` if it can.
     `tuned_settings` are those that a warm start takes over.
+    `is_irreplaceable` tells whether, as tuned, it does what no other model can and no held-out cell shows.
+    `factors` is the rank that its tuned settings suggest for the matrix.
     """
 
     obstacle: Callable[[Ratings, Settings], str | None]
@@ -43,3 +45,5 @@ class Contestant(NamedTuple):
     untuned: Callable[[Ratings, Settings], Settings]
     solve: Callable[[Run, Settings], Solved]
     tuned_settings: tuple[str, ...]
+    is_irreplaceable: Callable[[Ratings, Settings], bool] = lambda ratings, settings: False
+    factors: Callable[[Settings], int] = lambda settings: settings.rank or 0

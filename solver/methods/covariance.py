@@ -36,6 +36,8 @@ _MOST_REUSE = 1.1
 _TRIAL_TREES, _TRIAL_DRAWS = 2, 2
 # Further folds are tried until this many cells have been predicted.
 _ENOUGH_HELD_OUT = 1000
+# The model's rank is its number of columns, which says little about the matrix's own.
+_MOST_FACTORS = 40
 
 
 def _full_rank(ratings: Ratings) -> int:
@@ -86,7 +88,9 @@ def _effort(ratings: Ratings, settings: Settings) -> Effort:
 def _tune(ratings: Ratings, given: Settings, folds: Sequence[Split], stage: Stage) -> Tuned:
     """The first fold settles `ordered`. The others only add held-out predictions."""
     effort = _effort(ratings, given)
-    effort = effort._replace(trees=min(effort.trees, _TRIAL_TREES), draws=_TRIAL_DRAWS)
+    # On a large table the trees are most of the cost, and the model tends to lose unless they help.
+    is_large = effort.trees <= _TRIAL_TREES
+    effort = effort._replace(trees=min(effort.trees, _TRIAL_TREES), draws=_TRIAL_DRAWS, sparing=is_large)
     quiet = replace(stage, report=lambda _: None)
     ordered, predictions, first = given.ordered, [], None
     for fold in folds:
@@ -176,4 +180,7 @@ CONTESTANT = Contestant(
     untuned=_untuned,
     solve=_solve,
     tuned_settings=("ordered", "tolerance"),
+    # Held-out cells lie in rows that have others, so they cannot show that only order fills an empty row.
+    is_irreplaceable=lambda ratings, settings: bool(settings.ordered and not ratings.user_counts.all()),
+    factors=lambda settings: min(settings.rank or 0, _MOST_FACTORS),
 )

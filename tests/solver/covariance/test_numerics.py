@@ -9,8 +9,10 @@ from rmfnl.solver.covariance.columns import PowerTransform, Standardiser
 from rmfnl.solver.covariance.conditioning import Normal
 from rmfnl.solver.covariance.em import Rows, ridge_step
 from rmfnl.solver.covariance.layout import Block, column_groups, row_order, stretches
+from rmfnl.solver.covariance.learning import Effort, learn
 from rmfnl.solver.covariance.spectrum import Gaps, Process, Spectrum
 from rmfnl.solver.data.ratings import Ratings
+from rmfnl.solver.objective.stage import Stage
 
 
 def random_covariance(random, width):
@@ -157,3 +159,15 @@ def test_wide_tables_are_grouped_by_correlation():
     assert sorted(
         set(group % 2) == {0} or set(group % 2) == {1} for group in column_groups(values, np.arange(160))
     ) == [True, True]
+
+
+@pytest.mark.parametrize(("bend", "depths"), [(0, {0, 1}), (3, {0, 1, 2, 3, 4, 5})])
+def test_a_sparing_fit_grows_deep_trees_only_where_one_split_helps(monkeypatch, bend, depths):
+    random, grow, asked = np.random.default_rng(0), forest.grow, set()
+    monkeypatch.setattr(forest, "grow", lambda *given: asked.add(given[3]) or grow(*given))
+    causes = random.standard_normal((1500, 1))
+    rows = causes + bend * np.abs(causes) * [1, -1, 0, 0, 1, -1] + 0.3 * random.standard_normal((1500, 6))
+    rows[:, 2] += bend * np.cos(2 * causes[:, 0])
+    group, _ = learn(rows, np.ones(1500), np.arange(6), Effort(2, 2, 1e-3, 20, sparing=True), Stage())
+    assert asked == depths
+    assert bool(group.trees) == bool(bend)

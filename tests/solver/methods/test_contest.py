@@ -49,7 +49,7 @@ def off_by(error, **settings):
     def tune(ratings, given, folds, stage):
         return Tuned(Settings(**settings), [fold.random.values + error for fold in folds], None)
 
-    return MODELS["variational"]._replace(tune=tune)
+    return MODELS["covariance"]._replace(tune=tune)
 
 
 @pytest.mark.parametrize(
