@@ -49,8 +49,10 @@ class LinkFit:
         self.exact = neighbours.exact
         self.targets = pattern.order[(wanted & neighbours.found)[pattern.order]]
 
-    def links(self, penalties: Sequence[float], share: float, sources: Array) -> list[CompressedRows]:
-        """For each penalty, return the strongest links from the sources in a mask to the targets."""
+    def links(
+        self, penalties: Sequence[float], share: float, sources: Array, most: int = MOST_LINKS
+    ) -> list[CompressedRows]:
+        """For each penalty, return the `most` strongest links from each source in a mask to the targets."""
         weights, reached = regress(self._neighbours, self.targets, penalties, self._progress, share)
         self.complete &= reached == len(self.targets)
         self.targets = self.targets[:reached]
@@ -61,7 +63,7 @@ class LinkFit:
             link_starts = starts_of(_count_sources(numbers, values, sources))
             links = np.empty(link_starts[-1], np.int32), np.empty(link_starts[-1], np.float32)
             _transpose(starts, numbers, values, sources, link_starts[:-1].copy(), *links)
-            return trimmed(link_starts, *links, MOST_LINKS)
+            return trimmed(link_starts, *links, most)
 
         return self._progress.stage.pool.map(by_source, weights)
 

@@ -7,13 +7,12 @@ most chosen items, so that corner of the matrix is added up first, as a triangle
 import numpy as np
 
 from rmfnl.solver.data.sorting import starts_among
-from rmfnl.solver.kernels.arrays import CACHE_LINE, LINE_FLOATS, Array, Doubles, Floats, Numbers, Offsets
+from rmfnl.solver.kernels.arrays import LINE_FLOATS, Array, Doubles, Floats, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import inline, kernel
 from rmfnl.solver.kernels.simd import Pointer, address, at, prefetch
 from rmfnl.solver.kernels.sparse import CompressedRows, starts_of
 from rmfnl.solver.relevance.batches import Progress
 from rmfnl.solver.relevance.highest import pick_highest
-from rmfnl.solver.relevance.histories import LONGEST_HISTORY
 from rmfnl.solver.relevance.pattern import DENSE_FROM, Pattern, corner_of
 from rmfnl.solver.relevance.tiles import WORD, add_bits, add_cells
 
@@ -21,8 +20,8 @@ from rmfnl.solver.relevance.tiles import WORD, add_bits, add_cells
 SPARE = 32
 # A small catalogue can afford more: its items share out this many.
 SPARE_IN_ALL = 1_000_000
-# A user's row is fetched from main memory while so many others are added.
-_AHEAD = 4
+# A user's row starts to be fetched from main memory while so many others are added.
+_AHEAD, _LINES_AHEAD = 4, 5
 # The bits of so many users stay in the nearest cache.
 _USERS_AT_ONCE = 32
 # Reaching a user's row costs about as much as so many additions.
@@ -104,20 +103,12 @@ class Neighbours:
 @kernel
 def _add_triangle(first: int, last: int, pattern: Pattern, triangle: Floats) -> None:
     """Add up rows `first:last` of XᵀX below the diagonal."""
-    (starts, ranks, roots), (column_starts, users, own_roots) = pattern.rows, pattern.columns
-    row, dense = np.zeros(len(column_starts) + WORD, np.float32), 8 * pattern.bits.shape[1]
-    ones = np.ones(LONGEST_HISTORY, np.float32)
+    row, dense = np.zeros(len(pattern.order), np.float32), 8 * pattern.bits.shape[1]
     for target in range(first, last):
         row[:target] = 0
         _add_dense(address(row), pattern, target, min(target, dense))
-        for cell in range(column_starts[target], column_starts[target + 1] if target >= dense else 0):
-            user, value = _visit(
-                address(users), cell, len(users), address(starts), address(ranks), address(pattern.shares)
-            )
-            value *= own_roots[cell] if len(roots) else np.float32(1)
-            start, end = starts[user], starts[user + 1]
-            values = at(address(roots), start) if len(roots) else address(ones)
-            add_cells(address(row), at(address(ranks), start), values, end - start, value, target)
+        if target > dense:
+            _add_listed(address(row), pattern, pattern.rows, target, target, None)
         for rank in range(target):
             triangle[np.uint64(target * (target - 1) // 2 + rank)] = row[rank]
 
@@ -138,37 +129,39 @@ def _find(
     bounds: Floats,
 ) -> None:
     """Complete each target's row of XᵀX, and keep its highest cosines. `beyond` is X past the triangle."""
-    (column_starts, users, own_roots), order = pattern.columns, pattern.order
     row, nearness = np.zeros(len(inverse_norms), np.float32), np.empty(len(inverse_norms), np.float32)
-    touched, ones = np.empty(len(row) + 1, np.int32), np.ones(LONGEST_HISTORY, np.float32)
+    touched, order = np.empty(len(row) + 1, np.int32), pattern.order
+    strip, first_column = np.empty((LINE_FLOATS, corner), np.float32), corner
     for target in targets:
         if target < corner:
-            (starts, ranks, roots), known = beyond, corner
+            rows, known = beyond, corner
             for rank in range(target):
                 row[rank] = triangle[np.uint64(target * (target - 1) // 2 + rank)]
-            for rank in range(target + 1, corner):
-                row[np.uint64(rank)] = triangle[np.uint64(rank * (rank - 1) // 2 + target)]
+            # The rest of the row is a column of the triangle, and a cache line holds those of several rows.
+            if not first_column <= target < first_column + LINE_FLOATS:
+                first_column = target
+                for rank in range(target, corner):
+                    line = at(address(triangle), rank * (rank - 1) // 2 + target)
+                    for column in range(min(LINE_FLOATS, rank - target)):
+                        strip[column, np.uint64(rank)] = line[column]
+            for rank in range(np.uint64(target + 1), np.uint64(corner)):
+                row[rank] = strip[np.uint64(target - first_column), rank]
         else:
-            (starts, ranks, roots), known = pattern.rows, 8 * pattern.bits.shape[1]
+            rows, known = pattern.rows, 8 * pattern.bits.shape[1]
             _add_dense(address(row), pattern, target, known)
         # Noting which entries are touched costs more than reading them all, unless they are few.
-        few, count = 3 * additions[target] < len(row) - known, np.uint64(known)
-        for cell in range(column_starts[target], column_starts[target + 1] if known < len(row) else 0):
-            user, value = _visit(
-                address(users), cell, len(users), address(starts), address(ranks), address(pattern.shares)
+        if 3 * additions[target] < len(row) - known:
+            count = known + _add_listed(
+                address(row), pattern, rows, target, len(row), at(address(touched), known)
             )
-            value *= own_roots[cell] if len(roots) else np.float32(1)
-            start, end = starts[user], starts[user + 1]
-            for other in range(np.uint64(start), np.uint64(end if few else start)):
-                touched[count] = ranks[other]
-                count += np.uint64(row[np.uint32(ranks[other])] == 0)
-            values = at(address(roots), start) if len(roots) else address(ones)
-            add_cells(address(row), at(address(ranks), start), values, end - start, value)
+        else:
+            if known < len(row):
+                _add_listed(address(row), pattern, rows, target, len(row), None)
+            count = known = len(row)
         row[target] = 0
-        known, count = (known, count) if few else (len(row), np.uint64(len(row)))
         for entry in range(known):
             nearness[entry], row[entry] = row[entry] * inverse_norms[entry], 0
-        for entry in range(np.uint64(known), count):
+        for entry in range(np.uint64(known), np.uint64(count)):
             rank = np.uint32(touched[entry])
             nearness[entry], row[rank] = row[rank] * inverse_norms[rank], 0
 
@@ -187,27 +180,54 @@ def _find(
 @inline
 def _add_dense(row: Pointer, pattern: Pattern, target: int, ranks: int) -> None:
     """Add the target's products with so many of the ranks that are kept as bits, in whole words."""
-    bits, stride, users = address(pattern.bits), pattern.bits.shape[1], address(pattern.columns.columns)
-    end = pattern.columns.starts[target + 1]
+    bits, stride, shares = address(pattern.bits), pattern.bits.shape[1], address(pattern.shares)
+    users, end = address(pattern.columns.columns), pattern.columns.starts[target + 1]
+    last_byte, each = (ranks - 1) // WORD * 8 + 7, _USERS_AT_ONCE * WORD // max(ranks, 1) + 1
     for first in range(pattern.columns.starts[target], end if ranks else 0, _USERS_AT_ONCE):
-        count = min(end - first, _USERS_AT_ONCE)
-        for cell in range(first + count, min(first + 2 * count, end)):
-            for line in range(0, ranks // 8 + CACHE_LINE, CACHE_LINE):
-                prefetch(at(bits, users[cell] * stride + line))
+        later = first + _USERS_AT_ONCE
         for rank in range(0, ranks, WORD):
-            add_bits(
-                at(row, rank), at(bits, rank // 8), stride, address(pattern.shares), at(users, first), count
-            )
+            # The next users' bits are fetched a few at a time, as the processor drops a burst of requests.
+            stop = min(later + each, first + 2 * _USERS_AT_ONCE, len(pattern.columns.columns))
+            while later < stop:
+                own = at(bits, users[later] * stride)
+                prefetch(own)
+                prefetch(at(own, last_byte // 2))
+                prefetch(at(own, last_byte))
+                prefetch(at(shares, users[later]))
+                later += 1
+            count = min(end - first, _USERS_AT_ONCE)
+            add_bits(at(row, rank), at(bits, rank // 8), stride, shares, at(users, first), count)
 
 
 @inline
-def _visit(
-    users: Pointer, cell: int, cells: int, starts: Pointer, ranks: Pointer, shares: Pointer
-) -> tuple[np.uint32, np.float32]:
-    """Return a cell's user and their share, and start fetching what later cells need from main memory."""
-    later = users[min(cell + 2 * _AHEAD, cells - 1)]
-    prefetch(at(starts, later))
-    prefetch(at(shares, later))
-    for line in range(3):
-        prefetch(at(ranks, starts[users[min(cell + _AHEAD, cells - 1)]] + line * LINE_FLOATS))
-    return np.uint32(users[cell]), shares[users[cell]]
+def _add_listed(
+    row: Pointer, pattern: Pattern, rows: CompressedRows, target: int, limit: int, touched: Pointer
+) -> int:
+    """Add the target's products with the ranks in `rows`, at least those below `limit`.
+
+    Unless `touched` is None, write there the ranks whose entries were zero, and return their number.
+    """
+    starts, ranks, roots = address(rows.starts), address(rows.columns), address(rows.values)
+    columns, users, shares = (
+        address(pattern.columns.starts),
+        address(pattern.columns.columns),
+        address(pattern.shares),
+    )
+    count, last = 0, len(pattern.columns.columns) - 1
+    lines = min(2 * len(rows.columns) // (LINE_FLOATS * len(pattern.shares)) + 1, _LINES_AHEAD)
+    for cell in range(columns[target], columns[target + 1]):
+        later, soon = users[min(cell + 2 * _AHEAD, last)], users[min(cell + _AHEAD, last)]
+        prefetch(at(starts, later))
+        prefetch(at(shares, later))
+        for line in range(lines):
+            prefetch(at(ranks, min(starts[soon] + line * LINE_FLOATS, starts[soon + 1])))
+        first, end, share = starts[users[cell]], starts[users[cell] + 1], shares[users[cell]]
+        if touched is not None:
+            for other in range(first, end):
+                touched[count] = ranks[other]
+                count += row[ranks[other]] == 0
+        if len(pattern.columns.values):
+            add_cells(row, ranks, roots, first, end, share * pattern.columns.values[cell], limit)
+        else:
+            add_cells(row, ranks, None, first, end, share, limit)
+    return count

@@ -75,8 +75,8 @@ class Pattern(NamedTuple):
 
 
 def corner_of(cells: int) -> int:
-    """Return for how many items a triangle of products has two entries for each cell of X."""
-    return int(2 * cells**0.5)
+    """Return for how many items a triangle of products has three entries for each cell of X."""
+    return int((6 * cells) ** 0.5)
 
 
 def sketch(histories: CompressedRows, users: Ids, items: int, pool: Pool) -> Floats:

@@ -62,8 +62,14 @@ def best_items(
                 prefetch(at(address(link_items), following + line))
                 prefetch(at(address(link_weights), following + line))
             start, end = link_rows[sources[cell]], link_rows[sources[cell] + 1]
-            links = at(address(link_items), start), at(address(link_weights), start)
-            add_cells(address(chances), links[0], links[1], end - start, history_weights[cell])
+            add_cells(
+                address(chances),
+                address(link_items),
+                address(link_weights),
+                start,
+                end,
+                history_weights[cell],
+            )
         for item in barred:
             chances[item] = 0
         for cell in range(seen_starts[user], seen_starts[user + 1]):

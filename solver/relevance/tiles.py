@@ -19,6 +19,7 @@ WORD = SIDE * SIDE
 
 _ROW, _INDEX = ir.VectorType(ir.FloatType(), SIDE), ir.IntType(64)
 _PLACES = ir.VectorType(ir.IntType(32), SIDE)
+_FUSED = ("contract",)
 # The lanes that make a pair of rows' lower and upper results, in each step of a transpose.
 _STEPS = (
     (1, [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]),
@@ -74,8 +75,8 @@ def _add_bits(_: Any, sums: Any, bits: Any, stride: Any, values: Any, rows: Any,
             word = builder.gep(bits, [builder.mul(row, stride)])
             found = _looked_up(builder, builder.bitcast(table, _ROW.as_pointer()), _eight(builder, word))
             for pattern, total in zip(found, totals, strict=True):
-                term = builder.fmul(builder.load(pattern), value, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+                term = builder.fmul(builder.load(pattern), value, flags=_FUSED)
+                builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
         for total, place in zip(totals, places, strict=True):
             builder.store(builder.load(total), place, align=4)
 
@@ -90,21 +91,26 @@ def _looked_up(builder: Any, table: Any, places: list[Any]) -> list[Any]:
     return [builder.gep(table, [builder.zext(builder.load(place), _INDEX)]) for place in places]
 
 
-def _add_eight(_: Any, row: Any, columns: Any, values: Any, factor: Any) -> Any:
-    """row[columns[:8]] += factor × values[:8], for columns that differ."""
+def _add_eight(_: Any, row: Any, columns: Any, values: Any, first: Any, factor: Any) -> Any:
+    """row[columns[cells]] += factor × values[cells], for 8 cells whose columns differ. None stands for ones."""
+    weighted = values != types.none
 
     def generate(_context: Any, builder: Any, _signature: Any, given: Any) -> None:
-        places = _looked_up(builder, given[0], _eight(builder, given[1]))
-        terms = [
-            builder.fmul(builder.load(v), given[3], flags=["contract"]) for v in _eight(builder, given[2])
-        ]
+        row, columns, values, first, factor = given
+        places, terms = (
+            _looked_up(builder, row, _eight(builder, builder.gep(columns, [first]))),
+            [factor] * SIDE,
+        )
+        if weighted:
+            cells = _eight(builder, builder.gep(values, [first]))
+            terms = [builder.fmul(builder.load(cell), factor, flags=_FUSED) for cell in cells]
         sums = [
-            builder.fadd(builder.load(p), t, flags=["contract"]) for p, t in zip(places, terms, strict=True)
+            builder.fadd(builder.load(p), term, flags=_FUSED) for p, term in zip(places, terms, strict=True)
         ]
         for place, total in zip(places, sums, strict=True):
             builder.store(total, place)
 
-    return types.void(row, columns, values, types.float32), generate
+    return types.void(row, columns, values, types.int64, types.float32), generate
 
 
 def _put_eight(_: Any, row: Any, table: Any, keys: Any, values: Any) -> Any:
@@ -123,15 +129,14 @@ mirror, add_bits, _add, _put = map(intrinsic, (_mirror, _add_bits, _add_eight, _
 
 @inline
 def add_cells(
-    row: Pointer, columns: Pointer, values: Pointer, count: int, factor: float, limit: int = 2**31
+    row: Pointer, columns: Pointer, values: Pointer, cell: int, end: int, factor: float, limit: int = 2**31
 ) -> None:
-    """Add a multiple of a sparse row to a dense one. Rising columns may stop from `limit` on."""
-    cell = 0
-    while cell + SIDE <= count and columns[cell] < limit:
-        _add(row, at(columns, cell), at(values, cell), factor)
+    """Add a multiple of cells `cell:end` to a dense row. Rising columns may stop from `limit` on."""
+    while cell + SIDE <= end and columns[cell] < limit:
+        _add(row, columns, values, cell, factor)
         cell += SIDE
-    while cell < count and columns[cell] < limit:
-        row[columns[cell]] += factor * values[cell]
+    while cell < end and columns[cell] < limit:
+        row[columns[cell]] += factor if values is None else factor * values[cell]
         cell += 1
 
 

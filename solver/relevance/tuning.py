@@ -13,7 +13,7 @@ from rmfnl.solver.kernels.sparse import CompressedRows
 from rmfnl.solver.objective.predictor import Predictor
 from rmfnl.solver.objective.trial import Split
 from rmfnl.solver.relevance.batches import Progress
-from rmfnl.solver.relevance.histories import Histories
+from rmfnl.solver.relevance.histories import LONGEST_HISTORY, Histories
 from rmfnl.solver.relevance.liking import Scale
 from rmfnl.solver.relevance.links import LinkFit
 from rmfnl.solver.relevance.pattern import Pattern
@@ -42,8 +42,13 @@ CANDIDATES = {
 # For times that there is no trial to tune on.
 USUAL_RECENCY = 0.1
 MOST_USERS = 2000
-# On so many users a value must lead by so many standard errors, or it is dropped.
-_HURDLES = ((MOST_USERS // 4, -0.5), (MOST_USERS // 2, 0.0), (MOST_USERS, 1.0))
+# A list costs as much as its user has ratings. Values are tried on users who have so many, or such a share.
+_TRIED_RATINGS, _TRIED_SHARE = 150_000, 0.15
+# On such a share of those users a value must lead by so many standard errors, or it is dropped.
+_HURDLES = ((0.25, -0.5), (0.5, 0.0), (1.0, 1.0))
+_FEWEST_USERS = 250
+# A top ten seldom depends on an item's weaker links, or on links to the rarest items, so tuning has neither.
+_MOST_LINKS, _LINKED_SHARE = 64, 0.98
 _LENGTH = 10
 _DISCOUNTS = 1 / np.log2(np.arange(_LENGTH) + 2)
 _USERS_PER_TASK = 125
@@ -99,10 +104,14 @@ class Tuner:
         training, pool = self._training, self._progress.stage.pool
         pattern = Pattern.of(Histories(training, pool).rows, len(training.items), pool)
         fit = LinkFit(pattern, most_neighbours, self._progress, 0.5 * share)
+        cells = pattern.columns.starts
+        fit.targets = fit.targets[: cells.searchsorted(_LINKED_SHARE * cells[-1])]
         del pattern
         sources = np.zeros(len(training.items), bool)
         sources[self._seen[1]] = True
-        self._links = dict(zip(penalties, fit.links(penalties, 0.5 * share, sources), strict=True))
+        self._links = dict(
+            zip(penalties, fit.links(penalties, 0.5 * share, sources, _MOST_LINKS), strict=True)
+        )
         self._norms = fit.norms
         return fit.complete
 
@@ -127,13 +136,15 @@ class Tuner:
                 parameters, (*histories, *self._links[parameters.regularization], prior, *curve, *predictor)
             )
 
+        costs = np.minimum(self._training.user_counts[self.users], LONGEST_HISTORY).cumsum()
+        users = np.count_nonzero(costs <= max(_TRIED_RATINGS, _TRIED_SHARE * len(self._training)))
         best = lists(start)
         for name, values in candidates.items():
             if self._progress.stage.expired():
                 break
             tried = [lists(best.parameters._replace(**{name: value})) for value in values]
-            for users, standard_errors in _HURDLES:
-                self._score([best, *tried], users)
+            for part, standard_errors in _HURDLES:
+                self._score([best, *tried], max(int(part * users), _FEWEST_USERS))
                 tried = [
                     each for each in tried if exceeds(each.net, best.net[: len(each.net)], standard_errors)
                 ]
