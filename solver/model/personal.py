@@ -63,9 +63,9 @@ def _without_dislikes(model: Model, histories: CompressedRows, dislikes: Dislike
     """Set their weights to zero. Where many low values are damage, those still show what the user chose."""
     ratings = model.ratings
     cells = np.flatnonzero(ratings.values < dislikes.mild)
-    users = rows_of(ratings.starts, cells)
-    others = ratings.user_counts - np.bincount(users, minlength=len(ratings.users))
-    ignored = dislikes.ignored(ratings.values[cells], others[users])
+    counts = np.diff(cells.searchsorted(ratings.starts))
+    users = np.repeat(np.arange(len(counts)), counts)
+    ignored = dislikes.ignored(ratings.values[cells], (ratings.user_counts - counts)[users])
     damaged = ignored & (model.weights[cells] < distrust_threshold(model))
     if model.campaigns is not None:
         damaged &= ~np.isin(cells, model.campaigns.discounted)

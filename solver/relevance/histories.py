@@ -98,16 +98,7 @@ def influence(ages: Array, z_scores: Array, recency: float, emphasis: float) -> 
 
 def places_of(histories: CompressedRows, users: Array, items: Array) -> Array:
     """Return where some pairs of a user and an item lie in `histories`, for those that it holds."""
-    low, high = histories.starts[users], histories.starts[users + 1]
-    ends = high.copy()
-    # A binary search within each user's row, for all pairs at once.
-    while len(searching := np.flatnonzero(low < high)):
-        middle = (low[searching] + high[searching]) // 2
-        before = histories.columns[middle] < items[searching]
-        low[searching[before]], high[searching[~before]] = middle[before] + 1, middle[~before]
-    inside = low < ends
-    places: Array = low[inside][histories.columns[low[inside]] == items[inside]]
-    return places
+    return _places(histories.starts, histories.columns, frozen(users, np.int64), frozen(items, np.int32))
 
 
 def fingerprints(ids: Sequence[str]) -> Array:
@@ -166,3 +157,18 @@ def _count_later(starts: Offsets, times: Doubles, ages: Floats) -> None:
             for other in range(len(own)):
                 later += own[other] > time
             ages[starts[row] + place] = later
+
+
+@kernel
+def _places(starts: Offsets, columns: Numbers, users: Offsets, items: Numbers) -> Offsets:
+    places, count = np.empty(len(users), np.int64), 0
+    for pair, item in enumerate(items):
+        place, end = starts[users[pair]], starts[users[pair] + 1]
+        # A binary search whose steps take no branch.
+        left = end - place
+        while left > 1:
+            place += left // 2 * (columns[np.uint64(place + left // 2)] <= item)
+            left -= left // 2
+        places[count] = place
+        count += place < end and columns[place] == item
+    return places[:count]

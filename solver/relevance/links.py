@@ -27,7 +27,8 @@ class LinkFit:
     """Finds the neighbours, which no tuned setting changes, and then regresses on them once.
 
     It fits every chosen item or, given each item's drift, the outdated. The most chosen go first.
-    `fitted` are the targets whose links are up to date, and `complete` tells whether there was time for all.
+    `targets` are the items to fit, and in the end those that were. `complete` tells whether there was time
+    for all, and `exact` whether their neighbours were sought among all the items.
     """
 
     def __init__(
@@ -43,9 +44,8 @@ class LinkFit:
             self.complete = neighbours.find(pattern, progress, 0.2 * share, drifts > _LARGE_DRIFT)
             wanted &= (drifts > MOST_DRIFT) | self._neighbours_of(neighbours.found, _REFITTED_NEIGHBOURS)
             self.complete &= neighbours.find(pattern, progress, 0.2 * share, wanted)
-            self.complete &= neighbours.find(
-                pattern, progress, 0.6 * share, self._neighbours_of(wanted, most)
-            )
+            sources = self._neighbours_of(wanted, most)
+            self.complete &= neighbours.find(pattern, progress, 0.6 * share, sources)
         self.exact = neighbours.exact
         self.targets = pattern.order[(wanted & neighbours.found)[pattern.order]]
 
@@ -80,9 +80,8 @@ def with_earlier(
     links: CompressedRows, earlier: CompressedRows, numbers: Numbers, kept: Array
 ) -> CompressedRows:
     """Add the earlier links to targets in `kept`, renumbered by `numbers`, where -1 is an item now gone."""
-    stay = (
-        np.repeat(numbers >= 0, np.diff(earlier.starts)) & ((numbers >= 0) & kept[numbers])[earlier.columns]
-    )
+    stay = np.repeat(numbers >= 0, np.diff(earlier.starts))
+    stay &= ((numbers >= 0) & kept[numbers])[earlier.columns]
     counts = np.zeros(len(kept), np.int64)
     # Ids are numbered in one order in every model, so the sources still rise.
     counts[numbers[numbers >= 0]] = np.diff(starts_among(stay, earlier.starts))[numbers >= 0]

@@ -6,7 +6,6 @@ most chosen items, so that corner of the matrix is added up first, as a triangle
 
 import numpy as np
 
-from rmfnl.solver.data.sorting import starts_among
 from rmfnl.solver.kernels.arrays import LINE_FLOATS, Array, Doubles, Floats, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import inline, kernel
 from rmfnl.solver.kernels.simd import Pointer, address, at, prefetch
@@ -47,9 +46,8 @@ class Neighbours:
         self.order, self.norms = pattern.order, pattern.norms
         counts = np.empty(len(self.order), np.int64)
         counts[self.order] = np.diff(pattern.columns.starts)
-        self.starts = starts_of(
-            np.minimum(counts + _spare(len(counts)), min(most, len(counts))) * (counts > 0)
-        )
+        widths = np.minimum(counts + _spare(len(counts)), min(most, len(counts)))
+        self.starts = starts_of(widths * (counts > 0))
         self.numbers = np.zeros(self.starts[-1], np.int32)
         self.cosines = np.zeros(self.starts[-1], np.float32)
         self.sizes = np.zeros(len(counts), np.int32)
@@ -68,28 +66,25 @@ class Neighbours:
         If the time ends within the triangle, the items that it has reached get neighbours among themselves,
         and the rows are not `exact`.
         """
-        counts, cells = np.diff(pattern.columns.starts), len(pattern.columns.columns)
-        chosen, dense = int(np.count_nonzero(counts)), 8 * pattern.bits.shape[1]
-        # About how many additions a cell takes for the ranks before each one.
-        before = pattern.columns.starts * (pattern.usual_length / max(cells, 1))
-        before = np.maximum(before - before[dense], 0) + DENSE_FROM * np.minimum(
-            np.arange(len(before)), dense
-        )
+        counts, dense = np.diff(pattern.columns.starts), 8 * pattern.bits.shape[1]
+        chosen, cells = int(np.count_nonzero(counts)), len(pattern.columns.columns)
+        # The share of the cells before each rank, and about how many additions those cost each later cell.
+        reached = pattern.columns.starts / max(cells, 1)
+        before = pattern.usual_length * np.maximum(reached - reached[dense], 0)
+        before += DENSE_FROM * np.minimum(np.arange(len(before)), dense)
+
         planned = min(corner_of(cells), chosen) if wanted is None else 0
-        triangle = np.empty(planned * (planned - 1) // 2, np.float32)
-        part = share * (pattern.columns.starts[planned] / max(cells, 1)) ** 2 * 0.7
+        triangle, part = np.empty(planned * (planned - 1) // 2, np.float32), share * reached[planned] ** 2 / 2
         costs = (counts * (before[:-1] + _CELL_COST))[:planned]
         corner = progress.map(lambda run: _add_triangle(run.start, run.stop, pattern, triangle), costs, part)
         self.exact = corner == planned
+
         items = chosen if self.exact else corner
         ranks = np.flatnonzero((~self.found if wanted is None else wanted & ~self.found)[self.order[:items]])
         additions = counts * (before[items] - before[corner] * (np.arange(len(counts)) < corner))
-        beyond = pattern.rows
-        if 0 < corner < items:
-            far = beyond.columns >= corner
-            roots = beyond.values[far] if len(beyond.values) else beyond.values
-            beyond = CompressedRows.of(starts_among(far, beyond.starts), beyond.columns[far], roots)
-        known = pattern, triangle, corner, beyond, additions, 1 / self.norms[self.order[:items]]
+        beyond = _from_rank(pattern.rows, corner) if 0 < corner < items else pattern.rows
+        inverse_norms = np.reciprocal(self.norms[self.order[:items]])
+        known = pattern, triangle, corner, beyond, additions, inverse_norms
         lists = self.starts, self.numbers, self.cosines, self.sizes, self.bounds
 
         def work(run: slice) -> None:
@@ -98,6 +93,12 @@ class Neighbours:
 
         costs = additions + _CELL_COST * counts * (corner < items) + 4 * np.minimum(additions + corner, items)
         return progress.map(work, costs[ranks], share - part, items) == len(ranks) and self.exact
+
+
+def _from_rank(rows: CompressedRows, rank: int) -> CompressedRows:
+    cells = np.flatnonzero(rows.columns >= rank)
+    roots = rows.values[cells] if len(rows.values) else rows.values
+    return CompressedRows.of(cells.searchsorted(rows.starts), rows.columns[cells], roots)
 
 
 @kernel
@@ -151,9 +152,8 @@ def _find(
             _add_dense(address(row), pattern, target, known)
         # Noting which entries are touched costs more than reading them all, unless they are few.
         if 3 * additions[target] < len(row) - known:
-            count = known + _add_listed(
-                address(row), pattern, rows, target, len(row), at(address(touched), known)
-            )
+            noted = at(address(touched), known)
+            count = known + _add_listed(address(row), pattern, rows, target, len(row), noted)
         else:
             if known < len(row):
                 _add_listed(address(row), pattern, rows, target, len(row), None)
@@ -162,17 +162,17 @@ def _find(
         for entry in range(known):
             nearness[entry], row[entry] = row[entry] * inverse_norms[entry], 0
         for entry in range(np.uint64(known), np.uint64(count)):
-            rank = np.uint32(touched[entry])
-            nearness[entry], row[rank] = row[rank] * inverse_norms[rank], 0
+            other = np.uint32(touched[entry])
+            nearness[entry], row[other] = row[other] * inverse_norms[other], 0
 
         item = order[target]
         first, width = list_starts[item], list_starts[item + 1] - list_starts[item]
         sizes[item] = pick_highest(nearness[:count].view(np.int32), width, numbers[first:])
         bound = np.float32(sizes[item] == width)
         for cell in range(np.uint64(first), np.uint64(first + sizes[item])):
-            entry = np.uint32(numbers[cell])
-            numbers[cell] = order[entry if entry < known else np.uint32(touched[entry])]
-            cosines[cell] = nearness[entry] * inverse_norms[target]
+            picked = np.uint32(numbers[cell])
+            numbers[cell] = order[picked if picked < known else np.uint32(touched[picked])]
+            cosines[cell] = nearness[picked] * inverse_norms[target]
             bound = min(bound, cosines[cell])
         bounds[item] = bound
 
@@ -208,14 +208,10 @@ def _add_listed(
     Unless `touched` is None, write there the ranks whose entries were zero, and return their number.
     """
     starts, ranks, roots = address(rows.starts), address(rows.columns), address(rows.values)
-    columns, users, shares = (
-        address(pattern.columns.starts),
-        address(pattern.columns.columns),
-        address(pattern.shares),
-    )
+    users, shares = address(pattern.columns.columns), address(pattern.shares)
     count, last = 0, len(pattern.columns.columns) - 1
     lines = min(2 * len(rows.columns) // (LINE_FLOATS * len(pattern.shares)) + 1, _LINES_AHEAD)
-    for cell in range(columns[target], columns[target + 1]):
+    for cell in range(pattern.columns.starts[target], pattern.columns.starts[target + 1]):
         later, soon = users[min(cell + 2 * _AHEAD, last)], users[min(cell + _AHEAD, last)]
         prefetch(at(starts, later))
         prefetch(at(shares, later))

@@ -105,7 +105,7 @@ def sketch(histories: CompressedRows, users: Ids, items: int, pool: Pool) -> Flo
 def _shares(lengths: Offsets) -> Floats:
     """A user counts as 1/√length, so that the busiest do not rule X. The mean over the cells is 1."""
     shares = 1 / np.sqrt(np.maximum(lengths, 1))
-    scaled: Floats = (shares * (lengths.sum() / (shares @ lengths or 1))).astype(np.float32)
+    scaled: Floats = (shares * (lengths.sum() / ((shares * lengths).sum() or 1))).astype(np.float32)
     return scaled
 
 

@@ -37,7 +37,7 @@ def regress(
 ) -> tuple[Floats, int]:
     """Return each penalty's weight for every cell of `neighbours`, and how many targets there was time for.
 
-    The targets' neighbours' neighbours must have been found. The order within rows is changed.
+    The targets' neighbours' neighbours should have been found. The order within rows is changed.
     """
     sizes, bounds = neighbours.sizes, neighbours.bounds
     rows, owned = (neighbours.starts, neighbours.numbers, neighbours.cosines), np.empty_like(sizes)

@@ -92,7 +92,7 @@ def _looked_up(builder: Any, table: Any, places: list[Any]) -> list[Any]:
 
 
 def _add_eight(_: Any, row: Any, columns: Any, values: Any, first: Any, factor: Any) -> Any:
-    """row[columns[cells]] += factor × values[cells], for 8 cells whose columns differ. None stands for ones."""
+    """row[columns[cells]] += factor × values[cells], for 8 cells whose columns differ. None means ones."""
     weighted = values != types.none
 
     def generate(_context: Any, builder: Any, _signature: Any, given: Any) -> None:

@@ -42,7 +42,7 @@ CANDIDATES = {
 # For times that there is no trial to tune on.
 USUAL_RECENCY = 0.1
 MOST_USERS = 2000
-# A list costs as much as its user has ratings. Values are tried on users who have so many, or such a share.
+# A list's cost follows its user's ratings. Values are tried on users with so many in all, or such a share.
 _TRIED_RATINGS, _TRIED_SHARE = 150_000, 0.15
 # On such a share of those users a value must lead by so many standard errors, or it is dropped.
 _HURDLES = ((0.25, -0.5), (0.5, 0.0), (1.0, 1.0))
@@ -89,9 +89,8 @@ class Tuner:
         self._ideal = np.cumsum(_DISCOUNTS)[np.minimum(liked[users], _LENGTH) - 1]
         verdicts = _rows(held, users, labels).tocoo()
         # Each held-out cell's number, and last a number that no cell has.
-        self._cells = np.append(
-            np.ravel_multi_index(verdicts.coords, verdicts.shape), np.prod(verdicts.shape)
-        )
+        cells = np.ravel_multi_index(verdicts.coords, verdicts.shape)
+        self._cells = np.append(cells, len(users) * len(held.items))
         self._verdicts = np.append(verdicts.data, 0)
         seen = _rows(split.training, users)
         if split.latest is not split.random:
@@ -109,10 +108,8 @@ class Tuner:
         del pattern
         sources = np.zeros(len(training.items), bool)
         sources[self._seen[1]] = True
-        self._links = dict(
-            zip(penalties, fit.links(penalties, 0.5 * share, sources, _MOST_LINKS), strict=True)
-        )
-        self._norms = fit.norms
+        links = fit.links(penalties, 0.5 * share, sources, _MOST_LINKS)
+        self._links, self._norms = dict(zip(penalties, links, strict=True)), fit.norms
         return fit.complete
 
     def tune(
@@ -132,9 +129,8 @@ class Tuner:
             histories = weighted(self._scale, parameters.recency, parameters.emphasis)
             prior = prior_of(self._norms, parameters.popularity)
             curve = self._scale.mean, self._scale.slope(parameters.steepness)
-            return _Lists(
-                parameters, (*histories, *self._links[parameters.regularization], prior, *curve, *predictor)
-            )
+            links = self._links[parameters.regularization]
+            return _Lists(parameters, (*histories, *links, prior, *curve, *predictor))
 
         costs = np.minimum(self._training.user_counts[self.users], LONGEST_HISTORY).cumsum()
         users = np.count_nonzero(costs <= max(_TRIED_RATINGS, _TRIED_SHARE * len(self._training)))

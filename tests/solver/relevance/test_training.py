@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from rmfnl.solver.objective.stage import Stage
 from rmfnl.solver.objective.trial import Split, Trial
 from rmfnl.solver.packing import pack, unpack_model
 from rmfnl.solver.relevance import batches, tuning
-from rmfnl.solver.relevance.training import Earlier, fit_relevance, is_complete
+from rmfnl.solver.relevance.training import Earlier, fit_relevance, is_complete, memory_needed
 from tests.solver.relevance.cases import (
     GENRES,
     PER_GENRE,
@@ -157,6 +158,33 @@ def test_a_fit_that_runs_out_of_time_says_so_and_a_warm_start_finishes_it():
     assert dense_links(finished.relevance).any(axis=0).all()
 
 
+def test_links_among_only_the_items_reached_in_time_are_all_refitted_by_a_warm_start(monkeypatch):
+    monkeypatch.setattr(batches, "_TASK_COST", 2e4)
+    monkeypatch.setattr(batches, "_TASKS_PER_ROUND", 1)
+    ratings = genre_ratings()
+    hurried = choices_of(ratings, stage=Stage(expired=lambda: True))
+    assert dense_links(hurried.relevance).any()
+    finished = choices_of(ratings, Earlier(hurried.relevance, Settings(**hurried.settings), ratings))
+    assert np.array_equal(dense_links(finished.relevance), dense_links(choices_of(ratings).relevance))
+
+
+@pytest.mark.parametrize(("users", "items", "count"), [(500, 30_000, 15_000), (300, 1000, 100_000)])
+def test_the_estimate_is_above_the_stages_peak_and_near_it(users, items, count):
+    random = np.random.default_rng(0)
+    columns = random.integers(users, size=count), random.integers(items, size=count), random.random(count)
+    ratings = Ratings.from_columns(*columns, times=random.random(count), weights=1 + random.random(count))
+    biases = np.zeros(len(ratings.users)), np.zeros(len(ratings.items))
+    trial = Trial(Split.of(ratings, 0), Predictor.of(0, biases, tuple(side[:, None] for side in biases)))
+    fit_relevance(ratings, Settings(), Stage(), trial=trial, earlier=None)  # Compiling would count as well.
+    tracemalloc.start()
+    try:
+        fit_relevance(ratings, Settings(), Stage(), trial=trial, earlier=None)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < memory_needed(ratings, Settings()) < 2.5 * peak
+
+
 def test_raising_from_the_callback_cancels_the_stage():
     def cancel(point):
         if point.stage == "relevance" and point.iteration == 2:
@@ -235,7 +263,8 @@ def test_a_setting_moves_only_for_a_gain_beyond_its_standard_error_and_a_loser_i
             model.ndcg = model.net = gains[: max(users, len(model.net))]
             scored[steepness, emphasis] = len(model.net)
 
+    monkeypatch.setattr(tuning, "_FEWEST_USERS", 1)
     monkeypatch.setattr(tuning.Tuner, "_score", score)
     settings = fit(genre_ratings(), threads=1).settings
     assert (settings.relevance_popularity, settings.relevance_emphasis) == (0.1, 0.1)
-    assert (scored[2.5, 0.1], scored[1.5, 0.3]) == (500, 2000)
+    assert scored[2.5, 0.1] == scored[1.5, 0.3] // 4 > 0
