@@ -28,11 +28,13 @@ class Repeats:
 
         If there are any, `given` is overwritten.
         """
-        is_last = np.append(given.item_numbers[1:] != given.item_numbers[:-1], True)
-        is_last[given.starts[1:] - 1] = True
+        is_edge = np.empty(len(given.order) + 1, np.bool_)
+        np.not_equal(given.item_numbers[1:], given.item_numbers[:-1], out=is_edge[1:-1])
+        is_edge[given.starts] = True
+        is_first, is_last = is_edge[:-1], is_edge[1:]
         if is_last.all():
             return None
-        members = np.flatnonzero(~(is_last & np.append(True, is_last[:-1])))
+        members = np.flatnonzero(~(is_first & is_last))
         ends = np.flatnonzero(is_last[members]) + 1
         sizes = np.diff(ends, prepend=0)
         cells = members[ends - 1] - np.cumsum(sizes - 1)

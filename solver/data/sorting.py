@@ -45,7 +45,7 @@ def gathered(values: Doubles, positions: Offsets, *, in_place: bool = False) -> 
 
 
 def compacted(cells: Sorted, chosen: Array) -> Sorted:
-    """Return the cells that a mask picks, in the memory of those given."""
+    """Return the cells that a mask picks, which are most, in the memory of those given."""
 
     def compact(column: Array) -> Array:
         end = 0
@@ -56,7 +56,8 @@ def compacted(cells: Sorted, chosen: Array) -> Sorted:
         return column[:end]
 
     with Pool(available_threads()) as pool:
-        return Sorted(starts_among(chosen, cells.starts), *pool.map(compact, cells[1:]))
+        item_numbers, order = pool.map(compact, cells[1:])
+    return Sorted(cells.starts - np.flatnonzero(~chosen).searchsorted(cells.starts), item_numbers, order)
 
 
 def renumber(ids: Sequence[str], numbers: Numbers) -> tuple[Ids, Numbers]:
