@@ -2,7 +2,8 @@
 
 The bare routes take the same parameters and return constant bytes. Both servers are one process, and
 take turns under the same background load. `rating` and `relevance` are a top 10 in that order. For a large
-catalogue: --items 200000 --ratings 10000000 --loads none bulk.
+catalogue: --items 200000 --ratings 10000000 --loads none bulk. With --beside, an earlier release fits the
+model and serves it too, and the two must give the same top 10 by rating.
 """
 
 import argparse
@@ -25,6 +26,7 @@ import pyarrow.csv
 from fastapi import FastAPI, Response
 
 from benchmarks.catalogues import RATINGS_PER_USER, skewed
+from benchmarks.upload import Earlier
 from tests.harness import ENDLESS, Service, eventually, free_port, ok, redis_server
 
 RANK = 32
@@ -165,6 +167,21 @@ def report(wrk: Wrk, urls: list[str], job_id: str, name: str, load: AbstractCont
             print(f"| {query} | {name} | {ratio:.2f} | {' | '.join(cells)} |", flush=True)
 
 
+def report_beside(wrk: Wrk, peer: str, directory: Path, checkout: Path, ratings: bytes) -> None:
+    with Earlier(directory / "earlier", env={"PYTHONPATH": checkout.resolve()}) as earlier:
+        job_id = earlier.run(ratings, rank=RANK)["id"]
+        earlier.copy_job(job_id, directory / "data")
+        with Service(directory, role="api") as api:
+            for user in range(0, wrk.users, max(wrk.users // 500, 1)):
+                ours, theirs = (
+                    [row["item"] for row in service.get(f"/jobs/{job_id}/recommend", user=user)["items"]]
+                    for service in (api, earlier)
+                )
+                assert ours == theirs, (user, ours, theirs)
+            for name, service in (("none", api), ("none, earlier release", earlier)):
+                report(wrk._replace(queries=["rating"]), [service.url, peer], job_id, name, nullcontext())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=1, help="of each turn")
@@ -174,6 +191,7 @@ def main() -> None:
     parser.add_argument("--queries", nargs="+", choices=QUERIES, default=list(QUERIES))
     parser.add_argument("--items", type=int, default=10_000)
     parser.add_argument("--ratings", type=int, default=1_000_000)
+    parser.add_argument("--beside", type=Path, help="a checkout of an earlier release")
     given = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as directory,
@@ -184,12 +202,15 @@ def main() -> None:
         wrk = Wrk(Path(directory, "queries.lua"), *turns, given.ratings // RATINGS_PER_USER, given.items)
         wrk.script.write_text(SCRIPT)
         env, ratings = {"RMFNL_REDIS_URL": redis_url}, ratings_file(given.ratings, given.items)
+        print("| Query | Load | Ratio | Requests/s | p50, ms | p99, ms | Bare: requests/s | p50 | p99 |")
+        print("|---" * 9 + "|")
+        if given.beside:
+            report_beside(wrk, peer, Path(directory), given.beside, ratings)
+            return
         with Service(directory, role="api", env=env) as api, Service(directory, env=env) as workers:
             job = api.run(ratings, rank=RANK, campaigns="off")
             assert (job["data"]["items"], job["result"]["settings"]["rank"]) == (given.items, RANK)
             urls = [api.url, peer]
-            print("| Query | Load | Ratio | Requests/s | p50, ms | p99, ms | Bare: requests/s | p50 | p99 |")
-            print("|---" * 9 + "|")
             if "none" in given.loads:
                 report(wrk, urls, job["id"], "none", nullcontext())
             if "bulk" in given.loads:

@@ -78,7 +78,7 @@ async def recommend(request: Request) -> Response:
 
 def _is_quick(model: Model, query: RecommendParameters) -> bool:
     """Whether a search takes under about half a millisecond, when a thread would cost more than it saves."""
-    cost_per_item = 4 if query.by == "relevance" else model.rank + 8
+    cost_per_item = 4 if query.by == "relevance" else (model.rank + 3) // 4
     if query.include or query.tag or query.min_ratings:
         cost_per_item += 16
     return query.n <= 200 and not query.explain and len(model.items) * cost_per_item <= 2_500_000

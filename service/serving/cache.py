@@ -49,7 +49,7 @@ Key = tuple[str, Loader]
 
 def _load_model(jobs: Jobs, job_id: str) -> Entry:
     model = jobs.load_model(job_id)
-    # The first queries build look-up tables and a copy of the item factors, too slowly for the event loop.
+    # The first queries build look-up tables and an index of the item factors, too slowly for the event loop.
     model.predict(model.users[0], model.items[0])
     inventory_of(model)
     return Entry(model, _OVERHEAD_BYTES + model.nbytes + model.item_factors.nbytes)

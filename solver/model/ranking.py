@@ -168,9 +168,8 @@ def search(
         found: list[Row] = recommender.for_visitor(history, bias, factors, n, barred)[0].tolist()
         return found
     base = model.offset + bias
-    return [
-        (item, base + score, base + score) for item, score in inventory_of(model).best(factors, n, barred)
-    ]
+    best = inventory_of(model).by_rating.best(factors, n, barred)
+    return [(item, base + score, base + score) for item, score in best]
 
 
 def _numbered(items: Ids, ratings: Iterable[tuple[Id, float]], unknown: list[str]) -> dict[int, float]:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from rmfnl.solver import InputError
+from rmfnl.solver.kernels.arrays import frozen
+from rmfnl.solver.model.index import Index
 from rmfnl.solver.model.ranking import recommend, similar
 from tests.solver.model.models import OBJECTIVE, dense, random_model, rated_by
 
@@ -38,6 +40,27 @@ def test_any_mix_of_filters_agrees_with_sorting_the_whole_row(seed):
     for row in found.items:
         assert row.prediction == pytest.approx(model.predict("u3", row.item).prediction, abs=1e-12)
     assert (found.known_user, found.personalized, found.unknown_items) == (True, True, [])
+
+
+@pytest.mark.parametrize("kind", ["even", "long-tailed", "nearly equal", "one factor"])
+def test_skipping_blocks_and_rounding_factors_loses_no_winner(kind):
+    random = np.random.default_rng(0)
+    factors, biases = random.normal(size=(3000, 12)), random.normal(0, 0.5, 3000)
+    vectors = random.normal(size=(60, 12))
+    if kind == "long-tailed":
+        factors *= random.lognormal(0, 1, (3000, 1))
+    elif kind == "nearly equal":  # The differences are about a step of rounding.
+        factors, biases = factors[0] + factors / 100, np.zeros(3000)
+        vectors += 3 * factors[0]
+    elif kind == "one factor":  # The items round exactly, so all of the error is the vector's.
+        factors, biases = np.eye(12)[random.integers(12, size=3000)], biases / 1e4
+        vectors = 1 + vectors / 300
+    factors, barred = frozen(factors, np.float32), frozen(np.arange(0, 3000, 7), np.int32)
+    index = Index.of(factors, np.ones(3000), biases, np.ones(3000), 1.0)
+    for vector in vectors:
+        scores = biases + factors.astype(float) @ vector
+        scores[barred] = -np.inf
+        assert [item for item, _ in index.best(vector, 10, barred)] == np.argsort(-scores)[:10].tolist()
 
 
 def test_items_are_ranked_before_clipping():
