@@ -50,8 +50,9 @@ def find_campaigns(
     trusted = np.zeros(len(ratings.users), bool)
     numbers = ratings.users.numbers(settings.trusted_users or ())
     trusted[numbers[numbers >= 0]] = True
-    scores = np.where(trusted, 0, suspicion(votes) / 2)
-    cases = _search(votes, trusted, stage.pool) if votes.accounts >= config.smallest_site else []
+    is_large = votes.accounts >= config.smallest_site
+    cases, scores = _search(votes, trusted, stage.pool) if is_large else ([], suspicion(votes))
+    scores = np.where(trusted, 0, scores / 2)
     if not cases:
         return Findings(Report.empty(scores), None, [])
     # From here on, the open cells are those that no case holds.
@@ -76,22 +77,25 @@ def memory_needed(ratings: Ratings) -> int:
     return per_rating * len(ratings) + 500 * len(ratings.users) + 600 * len(ratings.items) + batches
 
 
-def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
-    """Lockstep comes first, because several items tell members from passers-by better than one does."""
+def _search(votes: Votes, trusted: Array, pool: Pool) -> tuple[list[Case], Array]:
+    """Return the cases and each user's suspicion.
+
+    Lockstep comes first, because several items tell members from passers-by better than one does.
+    """
+    longest_first = sorted(BANDS, key=lambda band: -band.total(votes.tallies).sum())
+    seeds = dict(zip(longest_first, pool.map(partial(seed_pairs, votes), longest_first), strict=True))
 
     def towards(direction: Direction) -> list[tuple[list[VoteGroup], Array]]:
-        bands = [band for band in BANDS if band.direction == direction]
-        seeds, own = pool.map(partial(seed_pairs, votes), bands), votes.copy()
-        return [find_lockstep(own, band, pairs) for band, pairs in zip(bands, seeds, strict=True)]
+        own = votes.copy()
+        return [find_lockstep(own, band, seeds[band]) for band in BANDS if band.direction == direction]
 
     def orderings_by_profile() -> tuple[Profiles, list[Ordering]]:
         profiles = Profiles(votes)
         return profiles, by_profile(votes, profiles)
 
     tasks: list[Callable[[], Any]] = [partial(towards, direction) for direction in DIRECTIONS]
-    *found, (profiles, orderings), time = pool.map(
-        lambda task: task(), [*tasks, orderings_by_profile, partial(by_time, votes)]
-    )
+    tasks += [orderings_by_profile, partial(by_time, votes), partial(suspicion, votes)]
+    *found, (profiles, orderings), time, scores = pool.map(lambda task: task(), tasks)
     blocks, in_blocks = zip(*chain.from_iterable(found), strict=True)
     camps = bool(np.any(in_blocks, axis=0).sum() > votes.config.camp_share * votes.accounts)
     groups: list[VoteGroup] = []
@@ -108,7 +112,7 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
     for crowd in find_crowds(votes, orderings, pool):
         consider(crowd)
     groups = [with_stragglers(votes, group, orderings) for group in groups]
-    return build_cases(votes, groups, profiles, trusted)
+    return build_cases(votes, groups, profiles, trusted), scores
 
 
 def _report(votes: Votes, cases: Sequence[Case], scores: Array, discounting: bool) -> Report:
