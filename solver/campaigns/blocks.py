@@ -16,6 +16,8 @@ from rmfnl.solver.kernels.arrays import Array, Doubles, Offsets
 from rmfnl.solver.kernels.compiling import kernel
 from rmfnl.solver.kernels.sparse import CompressedRows
 
+_POINTS = 64
+
 
 class Block(NamedTuple):
     """`hits` are the members' open hits on the targets.
@@ -46,11 +48,21 @@ def grow(votes: Votes, band: Band, members: Array) -> tuple[Block | None, Array]
     return block, targets
 
 
-def propensities(votes: Votes, band: Band, users: Array, apart_from: Habits | None = None) -> Array:
+def propensities(votes: Votes, band: Band, users: Array, apart_from: Habits | None = None) -> Doubles:
     """Return, for some users, the share of an item's hits that would be theirs by chance."""
-    habits = votes.habits(band, users, apart_from)
-    generosity = (habits.hits + 2) / (habits.expected + 2)
-    shares: Array = votes.ratings.user_counts[users] * generosity / len(votes.ratings)
+    return _propensities(users, votes.all_habits[band], apart_from, len(votes.ratings))
+
+
+@kernel
+def _propensities(users: Offsets, whole: Habits, apart_from: Habits | None, total: int) -> Doubles:
+    shares = np.empty(len(users))
+    for place in range(len(users)):
+        user = users[place]
+        hits, expected = whole.hits[user], float(whole.expected[user])
+        if apart_from is not None:
+            hits, expected = hits - apart_from.hits[user], max(expected - apart_from.expected[user], 0.0)
+        generosity = (hits + 2) / (expected + 2)
+        shares[place] = whole.ratings[user] * generosity / total
     return shares
 
 
@@ -112,16 +124,13 @@ def _choose_members(votes: Votes, band: Band, targets: Array, hits: Array, count
     other_hits = band.total(votes.tallies[targets]) - hits + 1
     # A rating counts only beside a hit of its author's.
     raters = np.flatnonzero((on_targets.hits > 0) & (on_targets.ratings > 1))
-    shares, ratios = np.zeros((2, len(on_targets.hits)))
-    shares[raters] = propensities(votes, band, raters, on_targets)
-    ratios[raters] = _if_unrated(shares[raters], rates, other_hits) - np.log(votes.accounts / count)
-    held, counted = _likely_cells(
+    shares = propensities(votes, band, raters, on_targets)
+    odds = _if_unrated(shares, rates, other_hits, count / votes.accounts)
+    members, held, counted = _likely_cells(
         votes.columns, votes.claimed, band.first, band.last, targets, rates, other_hits, agreement,
-        on_targets.hits, shares, ratios,
+        on_targets.hits, raters, shares, odds,
     )  # fmt: skip
-    members = np.zeros(len(shares), bool)
-    members[votes.users[held]] = True
-    return Block(np.flatnonzero(members), targets, held, len(held) / max(counted, 1))
+    return Block(members, targets, held, len(held) / max(counted, 1))
 
 
 @kernel
@@ -135,15 +144,18 @@ def _likely_cells(
     other_hits: Offsets,
     agreement: float,
     own_hits: Array,
+    raters: Offsets,
     shares: Doubles,
-    ratios: Doubles,
-) -> tuple[Offsets, int]:
-    """Of the ratings whose authors would be members if they were hits, return the hits, and count them all.
+    odds: Doubles,
+) -> tuple[Offsets, Offsets, int]:
+    """Find the ratings whose authors would be members if they were hits.
 
-    `ratios` are the users' log odds of being members if they had rated no target, and their ratings are added
-    here. Only users whose propensity in `shares` is not zero are judged.
+    Returns the authors of the hits among them, those hits, and the number of them all. Only `raters` are
+    judged, who have the propensities `shares`. Their ratings are added to their log `odds` of being members.
     """
-    size = 0
+    numbers, size = np.zeros(len(own_hits), np.int32), 0
+    for rater in range(len(raters)):
+        numbers[raters[rater]] = rater + 1
     for item in targets:
         size += columns.starts[item + 1] - columns.starts[item]
     # For each rating that is judged: its cell, and by what factor a hit in its place would raise the odds.
@@ -152,33 +164,45 @@ def _likely_cells(
         start, rate = size, rates[place]
         for cell in range(columns.starts[targets[place]], columns.starts[targets[place] + 1]):
             cells[size] = cell
-            size += (not claimed[cell]) & (shares[columns.columns[cell]] > 0)
-        for number in range(start, size):
-            user, zone = columns.columns[cells[number]], columns.values[cells[number]]
-            chance = min(shares[user] * other_hits[place], rate)
+            size += (not claimed[cell]) & (numbers[columns.columns[cell]] > 0)
+        for each in range(start, size):
+            rater, zone = numbers[columns.columns[cells[each]]] - 1, columns.values[cells[each]]
+            chance = min(shares[rater] * other_hits[place], rate)
             ratio = rate / chance if (first <= zone) & (zone <= last) else 1 - agreement
-            ratios[user] += np.log(ratio * (1 - chance) / (1 - rate))
-            gains[number] = rate / chance / ratio
-    for user in range(len(ratios)):
-        if shares[user]:
-            ratios[user] = np.exp(ratios[user])
-    held = counted = 0
-    for number in range(size):
-        user, zone = columns.columns[cells[number]], columns.values[cells[number]]
+            odds[rater] += np.log(ratio * (1 - chance) / (1 - rate))
+            gains[each] = rate / chance / ratio
+    for rater in range(len(raters)):
+        odds[rater] = np.exp(odds[rater])
+    is_member, held, counted = np.zeros(len(raters), np.bool_), 0, 0
+    for each in range(size):
+        user, zone = columns.columns[cells[each]], columns.values[cells[each]]
         hit = (first <= zone) & (zone <= last)
-        counts = (ratios[user] * gains[number] > 1) & (own_hits[user] - hit >= 1)
-        cells[held] = cells[number]
+        counts = (odds[numbers[user] - 1] * gains[each] > 1) & (own_hits[user] - hit >= 1)
+        is_member[numbers[user] - 1] |= counts & hit
+        cells[held] = cells[each]
         held, counted = held + (counts & hit), counted + counts
-    return cells[:held].copy(), counted
+    return raters[is_member], cells[:held].copy(), counted
 
 
-def _if_unrated(shares: Array, rates: Array, other_hits: Array) -> Array:
-    """Return each user's log likelihood ratio for having rated no target.
+@kernel
+def _if_unrated(shares: Doubles, rates: Doubles, other_hits: Offsets, prior: float) -> Doubles:
+    """Return the log odds that users of these propensities are members, had they rated no target.
 
-    It is a smooth function of the user's propensity, so a few points of it serve for any number of users.
+    It is a smooth function of the propensity, so a few points of it serve for any number of users.
     """
-    least = 1e-3 / other_hits.sum()
-    points = least * ((rates / other_hits).max() / least) ** (np.arange(64) / 63)
-    chances = np.minimum(points[:, None] * other_hits, rates)
-    ratios: Array = np.interp(shares, points, (np.log1p(-rates) - np.log1p(-chances)).sum(axis=1))
-    return ratios
+    all_hits, most = 0, 0.0
+    for place in range(len(rates)):
+        all_hits, most = all_hits + other_hits[place], max(most, rates[place] / other_hits[place])
+    least, points, table, odds = 1e-3 / all_hits, np.empty(_POINTS), np.empty(_POINTS), np.empty(len(shares))
+    step = np.log(most / least) / (_POINTS - 1)
+    for point in range(_POINTS):
+        points[point], table[point] = least * np.exp(point * step), np.log(prior)
+        for place in range(len(rates)):
+            chance = min(points[point] * other_hits[place], rates[place])
+            table[point] += np.log((1 - rates[place]) / (1 - chance))
+    for user in range(len(shares)):
+        share = min(max(shares[user], least), most)
+        point = min(int(np.log(share / least) / step), _POINTS - 2)
+        slope = (table[point + 1] - table[point]) / (points[point + 1] - points[point])
+        odds[user] = table[point] + slope * (share - points[point])
+    return odds

@@ -21,8 +21,7 @@ def find_lockstep(votes: Votes, band: Band, seeds: Array) -> tuple[list[VoteGrou
             break
         if tried[pair].all():
             continue
-        left, right = (votes.users[votes.hits(band, votes.of_items(item))] for item in pair[:, None])
-        block, targets = grow(votes, band, np.intersect1d(left, right, assume_unique=True))
+        block, targets = grow(votes, band, np.flatnonzero(votes.habits_on(band, pair).hits == 2))
         tried[targets] = tried[pair] = True
         failures += 1
         if (

@@ -46,7 +46,8 @@ class Pattern:
 
     def transposed(self, values_of: Callable[[slice], Array], dtype: type) -> Array:
         """Return a value for each cell. `values_of` gives those of a stretch in the ratings' own order."""
-        ratings, result = self._ratings, np.empty(len(self._ratings), dtype)
+        ratings = self._ratings
+        result: Array = np.empty(len(ratings), dtype)
 
         def move(number: int) -> None:
             part, free = self._parts[number], self._firsts[number].copy()

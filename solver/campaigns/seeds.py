@@ -17,8 +17,7 @@ def seed_pairs(votes: Votes, band: Band) -> Array:
     """Return rows of an item and its closest partner, the items with the most surprising partners first."""
     # A large user's row is filled with the hits that fewest others would have given.
     order = np.argsort(votes.shares[band], kind="stable")
-    hits = votes.habits(band, np.arange(len(votes.ratings.users))).hits
-    sizes = np.minimum(hits, votes.config.hits_per_user).astype(np.int64)
+    sizes = np.minimum(votes.all_habits[band].hits, votes.config.hits_per_user).astype(np.int64)
     pairing = float(sizes @ (sizes - 1)) / max(sizes.sum(), 1) ** 2
     logarithms = np.log(np.arange(1, votes.ratings.item_counts.max() + 1))
     partners, scores = _score_partners(

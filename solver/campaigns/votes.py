@@ -35,7 +35,7 @@ class Habits(NamedTuple):
 class Votes:
     """Cells are numbered as in `pattern`, and each is open until it is `claimed` for a campaign.
 
-    `tallies` counts each item's open cells in each zone.
+    `tallies` counts each item's open cells in each zone, and `all_habits` has every user's for each band.
     """
 
     def __init__(self, ratings: Ratings, scale: Scale, config: SearchConfig, pool: Pool) -> None:
@@ -60,7 +60,7 @@ class Votes:
         self.shares = {band: (band.total(self.tallies) / counts).astype(np.float32) for band in BANDS}
         user_tallies = self.sum_by_zone(self.rows)
         expected = self.pattern.sum_by_user(np.column_stack(list(self.shares.values())))
-        self._habits = {
+        self.all_habits = {
             band: Habits(ratings.user_counts, band.total(user_tallies), column.copy())
             for band, column in zip(BANDS, expected.T, strict=True)
         }
@@ -105,7 +105,7 @@ class Votes:
 
     def habits(self, band: Band, users: Array, apart_from: Habits | None = None) -> Habits:
         """Return the habits of some users, leaving out what `habits_on` has found."""
-        whole = Habits(*(column[users] for column in self._habits[band]))
+        whole = Habits(*(column[users] for column in self.all_habits[band]))
         if apart_from is None:
             return whole
         return Habits(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rmfnl.solver.campaigns.orderings import BIN_BITS
-from rmfnl.solver.campaigns.scale import ZONES
 from rmfnl.solver.campaigns.statistics import log_chance, surprise
 from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import inline, kernel
@@ -70,21 +69,19 @@ def judge_windows(
         start, number = end, keys[end] >> (BIN_BITS + _ZONE_BITS)
         while end < len(keys) and keys[end] >> (BIN_BITS + _ZONE_BITS) == number:
             end += 1
-        own, item, total = keys[start:end], offset + np.int64(number), 0
-        for zone in range(ZONES):
-            total += tallies[item, zone]
+        own, item = keys[start:end], offset + int(np.int64(number))
+        total = tallies[item].sum()
         windows = _crowded(own, total, edges, by_user, limits)
-        for window in windows:
-            weights += window[3]
+        for _, _, _, weight, _ in windows:
+            weights += weight
         for band in range(len(bands) if len(windows) else 0):
-            before, all_hits = np.empty(len(own) + 1, np.int32), 0
+            low, high, before = bands[band, 0], bands[band, 1], np.empty(len(own) + 1, np.int32)
             before[0] = hits = 0
             for cell in range(len(own)):
                 zone = own[cell] & (1 << _ZONE_BITS) - 1
-                hits += (bands[band, 0] <= zone) & (zone <= bands[band, 1])
+                hits += (low <= zone) & (zone <= high)
                 before[cell + 1] = hits
-            for zone in range(bands[band, 0], bands[band, 1] + 1):
-                all_hits += tallies[item, zone]
+            all_hits = tallies[item, low : high + 1].sum()
             for first, last, span, weight, _ in windows:
                 hits, size = before[last] - before[first], last - first
                 # Honest raters pass by during a campaign, so the misses that they would give anyway are
