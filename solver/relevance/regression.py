@@ -26,7 +26,7 @@ DROPOUT = 0.25
 UNLISTED = 0.85
 MOST_SWEEPS = 30
 # Sweeps end when one moves the weights by less than this share of their sum.
-TOLERANCE = 0.05
+TOLERANCE = 0.04
 # Steps are damped. Neighbours are correlated, so with full steps the first would take too much weight.
 _STEP = np.float32(0.6)
 _NEIGHBOURS_PER_TASK = 1 << 16

@@ -42,10 +42,10 @@ CANDIDATES = {
 # For times that there is no trial to tune on.
 USUAL_RECENCY = 0.1
 MOST_USERS = 2000
-# A list's cost follows its user's ratings. Values are tried on users with so many in all, or such a share.
+# A list's cost follows its user's ratings. Values start on users with so many in all, or such a share.
 _TRIED_RATINGS, _TRIED_SHARE = 150_000, 0.15
-# On such a share of those users a value must lead by so many standard errors, or it is dropped.
-_HURDLES = ((0.25, -0.5), (0.5, 0.0), (1.0, 1.0))
+# On such a share of those users a value must lead by so many standard errors, and in the end by one on all.
+_HURDLES = ((0.25, -0.5), (0.5, 0.0), (1.0, 0.5))
 _FEWEST_USERS = 250
 # A top ten seldom depends on an item's weaker links, or on links to the rarest items, so tuning has neither.
 _MOST_LINKS, _LINKED_SHARE = 64, 0.98
@@ -134,16 +134,15 @@ class Tuner:
 
         costs = np.minimum(self._training.user_counts[self.users], LONGEST_HISTORY).cumsum()
         users = np.count_nonzero(costs <= max(_TRIED_RATINGS, _TRIED_SHARE * len(self._training)))
+        hurdles = [(max(int(part * users), _FEWEST_USERS), lead) for part, lead in _HURDLES]
         best = lists(start)
         for name, values in candidates.items():
             if self._progress.stage.expired():
                 break
             tried = [lists(best.parameters._replace(**{name: value})) for value in values]
-            for part, standard_errors in _HURDLES:
-                self._score([best, *tried], max(int(part * users), _FEWEST_USERS))
-                tried = [
-                    each for each in tried if exceeds(each.net, best.net[: len(each.net)], standard_errors)
-                ]
+            for count, lead in (*hurdles, (MOST_USERS, 1.0)):
+                self._score([best, *tried], count)
+                tried = [each for each in tried if exceeds(each.net, best.net[: len(each.net)], lead)]
             best = max(tried, key=lambda each: each.net.mean(), default=best)
             self._progress.advance(share / len(candidates))
         nothing = CompressedRows.of(np.zeros(len(self.users) + 1), np.zeros(0), np.zeros(0))
