@@ -155,14 +155,16 @@ def _lay_out(
             prefetch(at(address(users), np.int64(end) + LINE_FLOATS))
             if len(roots):
                 column_roots[end] = roots[cell]
-    free = np.diff(starts[first : last + 1])
+    # How many of each user's cells are bits, and then the next free place in their row.
+    free = np.zeros(last - first, np.int64)
     for rank in range(dense):
         for user in users[begins[order[rank]] : ends[order[rank]]]:
             bits[np.uint32(user), np.uint32(rank >> 3)] |= 1 << (rank & 7)
-            free[np.uint64(user - first)] -= 1
+            free[np.uint64(user - first)] += 1
     for user in range(first, last):
-        row_starts[user], listed = listed, listed + free[user - first]
-        free[user - first] = row_starts[user]
+        length = starts[user + 1] - starts[user] - free[user - first]
+        row_starts[user] = free[user - first] = listed
+        listed += length
     for rank in range(dense, len(order)):
         for cell in range(np.uint64(begins[order[rank]]), np.uint64(ends[order[rank]])):
             place = np.uint64(free[np.uint64(users[cell] - first)])
