@@ -1,5 +1,6 @@
 """Writing a submission to disk as it arrives, whether it is a raw body or a multipart form."""
 
+import asyncio
 import mmap
 from collections.abc import AsyncIterator, Collection
 from pathlib import Path
@@ -14,7 +15,7 @@ from rmfnl.service.web.traffic import giving_way
 from rmfnl.solver import InputError
 from rmfnl.worker.host.scratch import disk_errors
 
-# Large enough that handing each to a thread costs nothing, small enough to hold one for every upload.
+# Large enough that handing each to a thread costs nothing, small enough to hold two for every upload.
 _BATCH_BYTES = 2 << 20
 
 
@@ -106,25 +107,33 @@ async def spool(
 
     A preview does not wait for the rest of a raw body of text. A form's settings may follow its file.
     """
+    writing = asyncio.ensure_future(asyncio.sleep(0))  # One batch is written while the next arrives.
     try:
         sink = _sink(content_type, directory, known)
         async for batch in _batches(giving_way(chunks)):
-            await run_in_threadpool(_write, sink, batch)
-            if is_preview and isinstance(sink, _Body) and await run_in_threadpool(sink.holds_preview):
-                break
+            await asyncio.shield(writing)
+            writing = asyncio.ensure_future(run_in_threadpool(_write, sink, batch))
+            if is_preview and isinstance(sink, _Body):
+                await asyncio.shield(writing)
+                if await run_in_threadpool(sink.holds_preview):
+                    break
+        await asyncio.shield(writing)
     except FormParserError as error:
         raise InputError(f"The multipart body is malformed: {str(error)[:200].rstrip('.')}.") from None
+    finally:  # The caller removes the directory next.
+        await asyncio.gather(writing, return_exceptions=True)
     sink.finish()
     return sink.fields
 
 
 async def _batches(chunks: AsyncIterator[bytes]) -> AsyncIterator[memoryview]:
-    """Each is valid until the next is asked for. The last may be empty.
+    """Each is valid until the one after the next is asked for. The last may be empty.
 
-    One buffer serves them all. Chunks that are kept and then freed together go back to the system, and
+    Two buffers take turns. Chunks that are kept and then freed together go back to the system, and
     the event loop would spend most of an upload on page faults.
     """
-    buffer, size = memoryview(mmap.mmap(-1, _BATCH_BYTES)), 0  # A small body touches only its own pages.
+    # A small body touches only its own pages.
+    (buffer, other), size = (memoryview(mmap.mmap(-1, _BATCH_BYTES)) for _ in range(2)), 0
     async for chunk in chunks:
         rest = memoryview(chunk)
         while rest:
@@ -133,7 +142,7 @@ async def _batches(chunks: AsyncIterator[bytes]) -> AsyncIterator[memoryview]:
             rest, size = rest[taken:], size + taken
             if size == _BATCH_BYTES:
                 yield buffer
-                size = 0
+                buffer, other, size = other, buffer, 0
     yield buffer[:size]
 
 
