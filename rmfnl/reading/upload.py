@@ -21,6 +21,7 @@ from rmfnl.reading.options import ReadContext, ReadLimits, ReadOptions, TooLarge
 from rmfnl.reading.places import within
 from rmfnl.reading.result import Start, Unreadable
 from rmfnl.reading.result import Upload as Upload
+from rmfnl.reading.values.digits import FEWEST_ROWS, plain_numbers
 from rmfnl.reading.values.numbering import CompiledNumbering
 from rmfnl.solver import Holdout, InputError, Ratings
 from rmfnl.solver.data.ids import Ids
@@ -79,6 +80,7 @@ def read_upload(
 def warm_up() -> None:
     """Load the kernels for a large upload, and whatever Arrow and `re` set up on first use."""
     CompiledNumbering().numbers(pa.array(["ann"]))
+    plain_numbers(pa.repeat("1", FEWEST_ROWS))
     split_unquoted(b"ann,1\n", ",", 2, [0])
     pyarrow.parquet.write_table(pa.table({"user": [1], "item": [1], "rating": [1]}), file := io.BytesIO())
     read_parquet(file, intake := Intake(ReadContext(), ReadLimits(), None, "ratings"))
@@ -126,7 +128,9 @@ def _assemble(intake: Intake) -> Upload:
             extras["times"] = intake.times.finish(intake.count, warnings)
             intake.reading |= {"date_order": intake.times.shown_order} if intake.times.shown_order else {}
         repeats = "last" if intake.is_partial and options.duplicates == "latest" else options.duplicates
-        ratings = Ratings.from_numbers(*rows, duplicates=repeats, is_log=intake.is_log, **extras)
+        ratings = Ratings.from_numbers(
+            *rows, duplicates=repeats, is_log=intake.is_log, all_used=True, **extras
+        )
         warnings += plausibility.review_repeats(ratings, intake)
     if intake.table and intake.row_ids:
         ratings = with_table(ratings, intake.table, intake)

@@ -101,10 +101,12 @@ class Ratings:
         times: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         is_log: bool = False,
+        all_used: bool = False,
     ) -> Self:
         """Read dictionary-encoded columns. The dictionaries may hold unused or repeated ids.
 
         In a log, whose values are all 1, `duplicates="sum"` adds up the weights and leaves the values.
+        `all_used` promises that every id has a row, which saves looking.
         """
         if duplicates not in get_args(Duplicates):
             raise InputError(f"duplicates must be last, latest, mean, sum or error, not {duplicates!r}.")
@@ -117,8 +119,8 @@ class Ratings:
             raise InputError(
                 "duplicates=latest needs the ratings' times; name their column with time_column."
             )
-        users, user_map = renumber(user_ids, rows)
-        items, item_map = renumber(item_ids, columns)
+        users, user_map = renumber(user_ids, None if all_used else rows)
+        items, item_map = renumber(item_ids, None if all_used else columns)
         cells = sort_cells(rows, columns, user_map, item_map)
         if (repeats := Repeats.among(cells)) is None:
             return cls(users, items, cells.starts, cells.item_numbers, **given.taken(cells.order)._asdict())

@@ -60,11 +60,9 @@ def compacted(cells: Sorted, chosen: Array) -> Sorted:
     return Sorted(cells.starts - np.flatnonzero(~chosen).searchsorted(cells.starts), item_numbers, order)
 
 
-def renumber(ids: Sequence[str], numbers: Numbers) -> tuple[Ids, Numbers]:
-    """Return the ids in use, in order, and each old number's new one."""
-    is_used = np.zeros(len(ids), np.bool_)
-    _in_chunks(lambda chunk: is_used.__setitem__(numbers[chunk].astype(np.intp), True), len(numbers))
-    used = np.flatnonzero(is_used)
+def renumber(ids: Sequence[str], numbers: Numbers | None) -> tuple[Ids, Numbers]:
+    """Return the ids in use, in order, and each old number's new one. Without `numbers`, all are in use."""
+    used = np.arange(len(ids)) if numbers is None else np.flatnonzero(count_numbers(numbers, len(ids)))
     names = [ids[number] for number in used.tolist()]
     ordered = in_order(names)
     renumbered = np.zeros(len(ids), np.int32)

@@ -1,4 +1,4 @@
-"""Splitting text that has no quotes, as most large exports are, in a third of the time that Arrow takes."""
+"""Splitting text that has no quotes, as most large exports are, in under half the time that Arrow takes."""
 
 from typing import Any
 

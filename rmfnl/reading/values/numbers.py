@@ -22,6 +22,7 @@ from rmfnl.reading.values.cells import (
     is_text,
     joined,
 )
+from rmfnl.reading.values.digits import plain_numbers
 from rmfnl.solver import InputError
 from rmfnl.solver.kernels.arrays import Doubles
 
@@ -162,6 +163,8 @@ class NumberParser:
 
 def _cast(texts: Texts) -> Doubles | None:
     """The fast way, for plain numbers and the usual spellings of a missing one."""
+    if (numbers := plain_numbers(texts)) is not None:
+        return numbers
     for attempt in range(2):
         if attempt:
             texts = pc.if_else(pc.is_in(texts, pa.array(MISSING)), None, texts)

@@ -13,6 +13,7 @@ from rmfnl.reading.options import ReadContext
 from rmfnl.reading.places import Place, first, shown
 from rmfnl.reading.values.cells import NULL, NUMBERS, Cells, Texts, as_texts, is_numeric, is_text, joined
 from rmfnl.reading.values.dates import DAY, Date, parse_date
+from rmfnl.reading.values.digits import plain_numbers
 from rmfnl.reading.values.growing import Growing
 from rmfnl.reading.values.numbers import MISSING, is_missing, is_number
 from rmfnl.solver import InputError
@@ -186,6 +187,8 @@ def _from_json(values: list[Any]) -> Cells:
 
 def _typed(texts: Texts) -> Cells:
     """The fast way, for plain numbers and ISO 8601. Arrow is slow to fail, so a few rows are tried first."""
+    if (numbers := plain_numbers(texts)) is not None:
+        return pa.array(numbers)
     for attempt in range(2):
         if attempt:
             texts = pc.if_else(pc.is_in(texts, pa.array(MISSING)), None, texts)
