@@ -164,6 +164,7 @@ def test_links_among_only_the_items_reached_in_time_are_all_refitted_by_a_warm_s
     ratings = genre_ratings()
     hurried = choices_of(ratings, stage=Stage(expired=lambda: True))
     assert dense_links(hurried.relevance).any()
+    assert not hurried.relevance.sketches.any()
     finished = choices_of(ratings, Earlier(hurried.relevance, Settings(**hurried.settings), ratings))
     assert np.array_equal(dense_links(finished.relevance), dense_links(choices_of(ratings).relevance))
 
@@ -253,7 +254,7 @@ def test_a_job_whose_lists_are_mostly_empty_says_so_and_reports_no_quality_for_t
 
 def test_a_setting_moves_only_for_a_gain_beyond_its_standard_error_and_a_loser_is_dropped_early(monkeypatch):
     """Two other values gain as much on average: one for every user, the other by a few users' luck."""
-    steady, lucky = np.full(2000, 0.01), np.resize([0.51, -0.49], 2000)
+    steady, lucky = np.full(2000, 0.01), np.resize([0.51, -0.49], 2000)  # 0.9 standard errors.
     scored = {}
 
     def score(tuner, models, users):
@@ -263,8 +264,7 @@ def test_a_setting_moves_only_for_a_gain_beyond_its_standard_error_and_a_loser_i
             model.ndcg = model.net = gains[: max(users, len(model.net))]
             scored[steepness, emphasis] = len(model.net)
 
-    monkeypatch.setattr(tuning, "_FEWEST_USERS", 1)
     monkeypatch.setattr(tuning.Tuner, "_score", score)
-    settings = fit(genre_ratings(), threads=1).settings
+    settings = fit(genre_ratings(users=5000), threads=1).settings
     assert (settings.relevance_popularity, settings.relevance_emphasis) == (0.1, 0.1)
-    assert scored[2.5, 0.1] == scored[1.5, 0.3] // 4 > 0
+    assert (scored[2.5, 0.1], scored[1.5, 0.3]) == (500, 2000)
