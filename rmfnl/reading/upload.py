@@ -129,7 +129,7 @@ def _assemble(intake: Intake) -> Upload:
             intake.reading |= {"date_order": intake.times.shown_order} if intake.times.shown_order else {}
         repeats = "last" if intake.is_partial and options.duplicates == "latest" else options.duplicates
         ratings = Ratings.from_numbers(
-            *rows, duplicates=repeats, is_log=intake.is_log, all_used=True, **extras
+            *rows, duplicates=repeats, is_log=intake.is_log, in_place=not options.is_preview, **extras
         )
         warnings += plausibility.review_repeats(ratings, intake)
     if intake.table and intake.row_ids:

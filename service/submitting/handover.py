@@ -60,7 +60,7 @@ def _work(task: dict[str, Any]) -> dict[str, Any]:
 
 
 def _dump(upload: Upload, folder: Path) -> None:
-    fields = vars(upload) | {
+    fields: dict[str, Any] = vars(upload) | {
         "items": [(item, *description) for item, description in upload.items.items()],
         "later_dropped": upload.ratings.later_dropped if upload.ratings else 0,
     }

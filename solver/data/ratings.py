@@ -101,12 +101,12 @@ class Ratings:
         times: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         is_log: bool = False,
-        all_used: bool = False,
+        in_place: bool = False,
     ) -> Self:
         """Read dictionary-encoded columns. The dictionaries may hold unused or repeated ids.
 
         In a log, whose values are all 1, `duplicates="sum"` adds up the weights and leaves the values.
-        `all_used` promises that every id has a row, which saves looking.
+        `in_place` saves time and memory for a caller who has no more use for the arrays and no unused id.
         """
         if duplicates not in get_args(Duplicates):
             raise InputError(f"duplicates must be last, latest, mean, sum or error, not {duplicates!r}.")
@@ -119,11 +119,12 @@ class Ratings:
             raise InputError(
                 "duplicates=latest needs the ratings' times; name their column with time_column."
             )
-        users, user_map = renumber(user_ids, None if all_used else rows)
-        items, item_map = renumber(item_ids, None if all_used else columns)
-        cells = sort_cells(rows, columns, user_map, item_map)
+        users, user_map = renumber(user_ids, None if in_place else rows)
+        items, item_map = renumber(item_ids, None if in_place else columns)
+        cells = sort_cells(rows, columns, user_map, item_map, in_place=in_place and duplicates != "error")
         if (repeats := Repeats.among(cells)) is None:
-            return cls(users, items, cells.starts, cells.item_numbers, **given.taken(cells.order)._asdict())
+            kept = given.taken(cells.order, in_place)
+            return cls(users, items, cells.starts, cells.item_numbers, **kept._asdict())
         if duplicates == "error":
             first, second = repeats.first()
             raise InputError(
@@ -131,7 +132,7 @@ class Ratings:
                 f"{item_ids[columns[first]]!r}; set duplicates to last, latest, mean or sum to accept that."
             )
         cells = repeats.merged
-        kept, later_dropped = given.merged(repeats, duplicates, is_log)
+        kept, later_dropped = given.merged(repeats, duplicates, is_log, in_place)
         return cls(
             users,
             items,
@@ -247,21 +248,24 @@ class _Columns(NamedTuple):
     times: Doubles | None
     weights: Doubles | None
 
-    def taken(self, rows: Offsets) -> "_Columns":
-        """The values take the place of `rows`."""
-        times = None if self.times is None else gathered(self.times, rows)
-        weights = None if self.weights is None else gathered(self.weights, rows)
-        return _Columns(gathered(self.values, rows, in_place=True), times, weights)
+    def taken(self, rows: Array, in_place: bool) -> "_Columns":
+        """`in_place`, the times overwrite the given values."""
+        values = gathered(self.values, rows)
+        times = None if self.times is None else gathered(self.times, rows, self.values if in_place else None)
+        return _Columns(values, times, None if self.weights is None else gathered(self.weights, rows))
 
-    def merged(self, repeats: Repeats, duplicates: Duplicates, is_log: bool) -> tuple["_Columns", int]:
+    def merged(
+        self, repeats: Repeats, duplicates: Duplicates, is_log: bool, in_place: bool
+    ) -> tuple["_Columns", int]:
         """Return one row for each cell, and the number of pairs that thereby lose a later rating."""
         order = repeats.merged.order
         last = order[repeats.cells]
         latest = last if self.times is None else repeats.latest(self.times)
         if duplicates == "last":
-            return self.taken(order), int(np.count_nonzero(self.values[last] != self.values[latest]))
+            later_dropped = int(np.count_nonzero(self.values[last] != self.values[latest]))
+            return self.taken(order, in_place), later_dropped
         order[repeats.cells] = latest
-        kept = self.taken(order)
+        kept = self.taken(order, in_place and duplicates == "latest")
         if duplicates == "sum" and is_log:
             weights = np.ones(len(order)) if kept.weights is None else kept.weights
             counts = repeats.sizes if self.weights is None else repeats.sum(self.weights)

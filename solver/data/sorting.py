@@ -9,6 +9,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rmfnl.solver.data.ids import Ids, in_order
 from rmfnl.solver.kernels.arrays import Array, Doubles, Numbers, Offsets
@@ -23,7 +24,7 @@ class Sorted(NamedTuple):
 
     starts: Offsets
     item_numbers: Numbers
-    order: Offsets
+    order: Array
 
 
 def count_numbers(numbers: Numbers, size: int) -> Offsets:
@@ -35,13 +36,18 @@ def count_numbers(numbers: Numbers, size: int) -> Offsets:
     return counts
 
 
-def gathered(values: Doubles, positions: Offsets, *, in_place: bool = False) -> Doubles:
-    """Return `values[positions]` for positions known to be valid. `in_place`, it overwrites them."""
-    result = positions.view(np.float64) if in_place else np.empty(len(positions))
-    _in_chunks(
-        lambda chunk: np.copyto(result[chunk], values.take(positions[chunk], mode="clip")), len(result)
-    )
+def gathered(values: Doubles, positions: Array, spare: Doubles | None = None) -> Doubles:
+    """Return `values[positions]` for positions known to be valid, in the memory of `spare` if given."""
+    result = _reused(spare, len(positions), np.float64)
+    _in_chunks(lambda chunk: values.take(positions[chunk], out=result[chunk], mode="clip"), len(result))
     return result
+
+
+def _reused(spare: Array | None, count: int, dtype: DTypeLike) -> Array:
+    if spare is None:
+        return np.empty(count, dtype)
+    (start := spare[:count]).flags.writeable = True
+    return start
 
 
 def compacted(cells: Sorted, chosen: Array) -> Sorted:
@@ -70,10 +76,13 @@ def renumber(ids: Sequence[str], numbers: Numbers | None) -> tuple[Ids, Numbers]
     return ordered, renumbered
 
 
-def sort_cells(users: Numbers, items: Numbers, user_map: Numbers, item_map: Numbers) -> Sorted:
+def sort_cells(
+    users: Numbers, items: Numbers, user_map: Numbers, item_map: Numbers, *, in_place: bool = False
+) -> Sorted:
     """Sort one key a row, which holds its user, its item and, if there is room, its position.
 
     NumPy sorts plain integers with vector instructions, many times faster than it finds their order.
+    `in_place`, the result overwrites `users` and `items`.
     """
     item_bits = int(item_map.max()).bit_length()
     row_bits = len(users).bit_length()
@@ -92,19 +101,23 @@ def sort_cells(users: Numbers, items: Numbers, user_map: Numbers, item_map: Numb
     _in_chunks(pack, len(keys))
     if row_bits:
         _sort(keys)
-        order = keys.view(np.int64)
+        is_narrow = row_bits < 32
+        order = _reused(
+            users if in_place and is_narrow else None, len(keys), np.int32 if is_narrow else np.int64
+        )
     else:
         order = keys.argsort(kind="stable")
         keys = keys[order]
     firsts = np.arange(int(user_map.max()) + 1, dtype=np.uint64) << (item_bits + row_bits)
-    cells = Sorted(np.append(keys.searchsorted(firsts), len(keys)), np.empty(len(keys), np.int32), order)
+    item_numbers = _reused(items if in_place else None, len(keys), np.int32)
 
     def unpack(chunk: slice) -> None:
-        cells.item_numbers[chunk] = keys[chunk] >> row_bits & (1 << item_bits) - 1
-        keys[chunk] &= (1 << row_bits) - 1
+        item_numbers[chunk] = keys[chunk] >> row_bits & (1 << item_bits) - 1
+        if row_bits:
+            order[chunk] = keys[chunk] & (1 << row_bits) - 1
 
     _in_chunks(unpack, len(keys))
-    return cells
+    return Sorted(np.append(keys.searchsorted(firsts), len(keys)), item_numbers, order)
 
 
 def _sort(keys: Array) -> None:

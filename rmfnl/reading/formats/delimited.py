@@ -51,7 +51,7 @@ def add_blocks(blocks: Iterator[Block], splitter: Splitter, table: Table) -> Non
 
     blocks = (block.from_line(table.first_line) for block in blocks)
     unfinished = None
-    with ahead((block, split(block)) for block in blocks) as pieces:
+    with ahead(blocks) as read, ahead((block, split(block)) for block in read) as pieces:
         for block, columns in pieces:
             if unfinished:
                 block = Block(unfinished.line, unfinished.data + block.data)

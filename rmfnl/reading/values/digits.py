@@ -32,7 +32,7 @@ def _read(text: Bytes, ends: Numbers, numbers: Doubles) -> bool:
             return False
         whole = divisor = 0
         for place in range(start, end):
-            byte = np.int64(text[np.uint32(place)])
+            byte = int(np.int64(text[np.uint32(place)]))
             if _ZERO <= byte <= _ZERO + 9:
                 whole, divisor = 10 * whole + byte - _ZERO, 10 * divisor
             elif byte == _POINT and not divisor and place > start:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from rmfnl.solver import Ratings, packing
 from rmfnl.solver.data import sorting
 
 
@@ -25,4 +26,20 @@ def test_rows_end_in_order_and_repeats_keep_theirs(sorted_by, key_bits, monkeypa
     rows = cells.order[chosen]
     kept = sorting.compacted(cells, chosen)
     np.testing.assert_equal(tuple(kept), (np.append(0, np.bincount(users[rows]).cumsum()), items[rows], rows))
-    assert np.array_equal(sorting.gathered(np.arange(200) / 2, kept.order, in_place=True), rows / 2)
+    assert np.array_equal(sorting.gathered(np.arange(200) / 2, kept.order), rows / 2)
+
+
+@pytest.mark.parametrize("duplicates", ["last", "latest", "mean", "sum"])
+def test_working_in_place_changes_no_result_and_is_done_only_if_asked(duplicates):
+    random, ids = np.random.default_rng(0), list("cab")
+    columns = [*random.integers(3, size=(2, 40), dtype=np.int32), *random.random((2, 40))]
+    before = [column.copy() for column in columns]
+
+    def packed(in_place):
+        options = {"duplicates": duplicates, "times": columns[3], "in_place": in_place}
+        ratings = Ratings.from_numbers(ids, ids, *columns[:3], **options)
+        return packing.pack(ratings), ratings.later_dropped
+
+    expected = packed(False)
+    np.testing.assert_equal(columns, before)
+    np.testing.assert_equal(packed(True), expected)
