@@ -84,7 +84,9 @@ class Pattern:
         width = table.shape[1]
         padded, sums = factor_matrix(len(table), width), factor_matrix(len(starts) - 1, width)
         padded[:, :width] = table
-        self._pool.map(lambda run: _sum(run.start, run.stop, starts, columns, padded, sums), runs(starts))
+        # The arrays go in the tasks, since a busy pool may keep the function for a while after the call.
+        tasks = [(run.start, run.stop, starts, columns, padded, sums) for run in runs(starts)]
+        self._pool.map(lambda task: _sum(*task), tasks)
         return sums[:, :width]
 
 

@@ -50,9 +50,8 @@ def find_campaigns(
     trusted = np.zeros(len(ratings.users), bool)
     numbers = ratings.users.numbers(settings.trusted_users or ())
     trusted[numbers[numbers >= 0]] = True
-    is_large = votes.accounts >= config.smallest_site
-    cases, scores = _search(votes, trusted, stage.pool) if is_large else ([], suspicion(votes))
-    scores = np.where(trusted, 0, scores / 2)
+    scores = np.where(trusted, 0, suspicion(votes) / 2)
+    cases = _search(votes, trusted, stage.pool) if votes.accounts >= config.smallest_site else []
     if not cases:
         return Findings(Report.empty(scores), None, [])
     # From here on, the open cells are those that no case holds.
@@ -77,11 +76,8 @@ def memory_needed(ratings: Ratings) -> int:
     return per_rating * len(ratings) + 500 * len(ratings.users) + 600 * len(ratings.items) + batches
 
 
-def _search(votes: Votes, trusted: Array, pool: Pool) -> tuple[list[Case], Array]:
-    """Return the cases and each user's suspicion.
-
-    Lockstep comes first, because several items tell members from passers-by better than one does.
-    """
+def _search(votes: Votes, trusted: Array, pool: Pool) -> list[Case]:
+    """Lockstep comes first, because several items tell members from passers-by better than one does."""
     longest_first = sorted(BANDS, key=lambda band: -band.total(votes.tallies).sum())
     seeds = dict(zip(longest_first, pool.map(partial(seed_pairs, votes), longest_first), strict=True))
 
@@ -94,8 +90,8 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> tuple[list[Case], Array
         return profiles, by_profile(votes, profiles)
 
     tasks: list[Callable[[], Any]] = [partial(towards, direction) for direction in DIRECTIONS]
-    tasks += [orderings_by_profile, partial(by_time, votes), partial(suspicion, votes)]
-    *found, (profiles, orderings), time, scores = pool.map(lambda task: task(), tasks)
+    tasks += [orderings_by_profile, partial(by_time, votes)]
+    *found, (profiles, orderings), time = pool.map(lambda task: task(), tasks)
     blocks, in_blocks = zip(*chain.from_iterable(found), strict=True)
     camps = bool(np.any(in_blocks, axis=0).sum() > votes.config.camp_share * votes.accounts)
     groups: list[VoteGroup] = []
@@ -112,7 +108,7 @@ def _search(votes: Votes, trusted: Array, pool: Pool) -> tuple[list[Case], Array
     for crowd in find_crowds(votes, orderings, pool):
         consider(crowd)
     groups = [with_stragglers(votes, group, orderings) for group in groups]
-    return build_cases(votes, groups, profiles, trusted), scores
+    return build_cases(votes, groups, profiles, trusted)
 
 
 def _report(votes: Votes, cases: Sequence[Case], scores: Array, discounting: bool) -> Report:

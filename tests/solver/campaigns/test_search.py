@@ -172,6 +172,15 @@ def test_the_memory_estimate_covers_the_peak_with_giant_users_and_items():
     assert peak < memory_needed(ratings) < 2 * peak
 
 
+@pytest.mark.parametrize(("users", "items"), [(30_000, 50), (500, 30_000)])
+def test_the_memory_estimate_covers_very_many_users_or_items(users, items):
+    random, size = np.random.default_rng(0), 140_000
+    pairs = random.integers([users, items], size=(size, 2))
+    ratings = ratings_of(np.c_[pairs, random.integers(1, 6, size), 1e8 * random.random(size)])
+    search(ratings)
+    assert peak_bytes(lambda: search(ratings, threads=2)) < memory_needed(ratings)
+
+
 def test_a_burst_is_found_among_more_items_than_one_batch_can_number():
     planted = attack(site(), PLANS["one target in a burst"])
     planted.table[:, 1] += 10_000
