@@ -140,6 +140,7 @@ def time_preview(service: Service, path: Path) -> float:
 
 def accept(service: Service, path: Path) -> list[float]:
     seconds, job = post(service, path)
+    assert "id" in job, job
     ok(service.client.delete(f"/jobs/{job['id']}"))
     return [seconds]
 
