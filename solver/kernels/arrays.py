@@ -11,7 +11,7 @@ Doubles = NDArray[np.float64]
 Numbers = NDArray[np.int32]
 Offsets = NDArray[np.int64]
 
-LANES = 8
+LANES, BLOCK = 8, 32
 CACHE_LINE = 64
 LINE_FLOATS = CACHE_LINE // 4
 

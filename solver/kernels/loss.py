@@ -41,11 +41,11 @@ def smoothed_size(r: Vector, epsilon: float) -> Vector:
 
 
 @inline
-def _log1p(x: Vector) -> Vector:
-    """log(1 + x) for x ≥ 0 to float32 precision: 1 + x = 2ᵉ(1 + f), and log(1 + f) = 2 atanh(f / (2 + f))."""
-    bound = (x + 1) * math.sqrt(2)
+def log_of_sum(x: Vector, y: float) -> Vector:
+    """log(x + y) to float32 precision: x + y = 2ᵉ(1 + f), and log(1 + f) = 2 atanh(f / (2 + f))."""
+    bound = (x + y) * math.sqrt(2)
     shrink = 1 / power_of_two(bound)
-    f = x * shrink + (shrink - 1)
+    f = x * shrink + (y * shrink - 1)
     s = f / (f + 2)
     z = s * s
     return s * (2 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9))))) + exponent(bound) * math.log(2)
@@ -67,7 +67,7 @@ def value(r: Vector, loss: Parameters) -> Vector:
     kind, theta, delta, epsilon, gain = loss
     a = smoothed_size(r, epsilon)
     if kind == LSP:
-        a = theta * _log1p(a * (1 / theta))
+        a = theta * log_of_sum(a * (1 / theta), 1)
     elif kind == GEMAN:
         a = theta * (a / (theta + a))
     elif kind == LAPLACE:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from rmfnl.solver.kernels import loss as losses
-from rmfnl.solver.kernels.arrays import LANES, Floats, Numbers, Offsets
+from rmfnl.solver.kernels.arrays import BLOCK, LANES, Floats, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import kernel
-from rmfnl.solver.kernels.simd import address, at, gather, keep, load, scratch, store, total
-from rmfnl.solver.kernels.strips import STRIP, add_rows, dots, load_some, store_some
+from rmfnl.solver.kernels.simd import address, at, gather, keep, load, load_block, scratch, store, total
+from rmfnl.solver.kernels.strips import STRIP, dots, fetch_row, load_some, store_some
 
 
 @kernel
@@ -44,18 +44,30 @@ def subtract_predictions(
 
 @kernel
 def multiply(
-    first: int, last: int, starts: Offsets, columns: Numbers, values: Floats, other: Floats, out: Floats
+    first: int,
+    last: int,
+    starts: Offsets,
+    columns: Numbers,
+    values: Floats,
+    cap: float,
+    other: Floats,
+    out: Floats,
 ) -> None:
-    """`out` (rows, width) += the sparse matrix times `other` (columns, width)."""
-    width = other.shape[1]
-    x = scratch(STRIP)
+    """`out` (rows, width) += the sparse matrix times `other` (columns, width), for whole blocks of width.
+
+    Values are capped at ±`cap`, and are all 1 if there are none.
+    """
+    width, limit = other.shape[1], np.float32(cap)
+    partners, numbers, entries = address(other), address(columns), address(values)
     for row in range(first, last):
         for start in range(starts[row], starts[row + 1], STRIP):
-            count = min(STRIP, starts[row + 1] - start)
-            for n in range(0, count, LANES):
-                store(x, n, load_some(address(values), start + n, count - n))
-            here = at(address(columns), start)
-            add_rows(at(address(out), row * width), x, address(other), width, here, count, count)
+            for k in range(0, width, BLOCK):
+                summed = load_block(address(out), row * width + k)
+                for cell in range(start, min(start + STRIP, starts[row + 1])):
+                    fetch_row(at(partners, k), width, numbers[cell + STRIP // 2])
+                    entry = max(min(entries[cell], limit), -limit) if len(values) else np.float32(1)
+                    summed += entry * load_block(partners, numbers[cell] * width + k)
+                store(address(out), row * width + k, summed)
 
 
 @kernel

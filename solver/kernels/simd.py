@@ -1,8 +1,9 @@
-"""Eight float32 lanes as a numba type, and raw pointers to load them from.
+"""Vectors of float32 as numba types, and raw pointers to load them from.
 
 LLVM's own vectoriser does badly on loops as short as one row of factors: its run-time checks and
-remainders cost several times the arithmetic. These portable vector operations become AVX2 on x86-64 and
-pairs of NEON instructions on ARM. Pointers stand in for arrays so that no inner loop counts references.
+remainders cost several times the arithmetic. A `Vector` has 8 lanes and a `Block` 32, and LLVM cuts either
+into the processor's registers: a block is two with AVX-512, four with AVX2 and eight with NEON.
+Pointers stand in for arrays so that no inner loop counts references.
 """
 
 import operator
@@ -14,10 +15,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from rmfnl.solver.kernels.arrays import LANES
+from rmfnl.solver.kernels.arrays import BLOCK, LANES
 
 # Names for type annotations. Vectors and pointers exist only inside compiled code.
 Vector = Any
+Block = Any
 Pointer = Any
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
@@ -25,17 +27,18 @@ _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__(f"float32x{LANES}")
+    def __init__(self, lanes: int) -> None:
+        super().__init__(f"float32x{lanes}")
+        self.lanes = lanes
 
 
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector_type: Any) -> None:
-        super().__init__(manager, vector_type, _FLOATS)
+        super().__init__(manager, vector_type, ir.VectorType(_FLOAT, vector_type.lanes))
 
 
 register_model(_VectorType)(_VectorModel)
-_VECTOR = _VectorType()
+_VECTOR, _BLOCK = _VectorType(LANES), _VectorType(BLOCK)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
@@ -43,7 +46,7 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
 
 
 def _assemble(builder: Any, lanes: list[Any]) -> Any:
-    vector = ir.Constant(_FLOATS, ir.Undefined)
+    vector = ir.Constant(ir.VectorType(_FLOAT, len(lanes)), ir.Undefined)
     for place, value in enumerate(lanes):
         vector = builder.insert_element(vector, value, _INT(place))
     return vector
@@ -55,11 +58,12 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def _spread(context: Any, builder: Any, kinds: tuple[Any, ...], values: Any) -> list[Any]:
-    """Return the values as vectors: a number fills every lane."""
+    """Return the values as vectors or as blocks: a number fills every lane."""
+    shared = _BLOCK if _BLOCK in kinds else _VECTOR
     return [
         value
-        if kind == _VECTOR
-        else _assemble(builder, [context.cast(builder, value, kind, types.float32)] * LANES)
+        if kind == shared
+        else _assemble(builder, [context.cast(builder, value, kind, types.float32)] * shared.lanes)
         for kind, value in zip(kinds, values, strict=True)
     ]
 
@@ -80,7 +84,7 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _define_operator(symbols: tuple[Any, ...], instruction: str) -> None:
-    """Let a vector take these operators, with a vector or a number on the other side.
+    """Let a vector or a block take these operators, with its like or a number on the other side.
 
     They are lowered in place, because an `overload` is compiled as a function for each pair of types.
     """
@@ -89,10 +93,14 @@ def _define_operator(symbols: tuple[Any, ...], instruction: str) -> None:
         operands = _spread(context, builder, signature.args, values)
         return getattr(builder, instruction)(*operands, flags=["contract"])
 
+    def result(left: Any, right: Any) -> Any:
+        return next((kind for kind in (_VECTOR, _BLOCK) if kind in (left, right)), None)
+
     for symbol in symbols:
-        type_callable(symbol)(lambda _: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
-        for operands in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
-            lower_builtin(symbol, *operands)(generate)
+        type_callable(symbol)(lambda _: result)
+        for kind in (_VECTOR, _BLOCK):
+            for operands in ((kind, kind), (kind, types.Number), (types.Number, kind)):
+                lower_builtin(symbol, *operands)(generate)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")
@@ -124,8 +132,8 @@ def _at(_: Any, pointer: Any, offset: Any) -> Any:
     return _typed(pointer, (pointer, types.int64), lambda builder, start, count: builder.gep(start, [count]))
 
 
-def _lanes_at(builder: Any, pointer: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [offset]), _FLOATS.as_pointer())
+def _lanes_at(builder: Any, pointer: Any, offset: Any, lanes: Any = _FLOATS) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), lanes.as_pointer())
 
 
 def _load(_: Any, pointer: Any, offset: Any) -> Any:
@@ -133,12 +141,29 @@ def _load(_: Any, pointer: Any, offset: Any) -> Any:
     return _typed(_VECTOR, (pointer, types.int64), lambda b, *place: b.load(_lanes_at(b, *place), align=4))
 
 
+def _load_block(_: Any, pointer: Any, offset: Any) -> Any:
+    """pointer[offset : offset + 32]."""
+    lanes = ir.VectorType(_FLOAT, BLOCK)
+    return _typed(_BLOCK, (pointer, types.int64), lambda b, *place: b.load(_lanes_at(b, *place, lanes), align=4))
+
+
 def _store(_: Any, pointer: Any, offset: Any, vector: Any) -> Any:
-    """pointer[offset : offset + 8] = vector."""
-    kinds = (pointer, types.int64, _VECTOR)
+    """Write a vector or a block from pointer[offset] on."""
+    kinds = (pointer, types.int64, vector)
     return _typed(
-        types.void, kinds, lambda b, start, count, v: b.store(v, _lanes_at(b, start, count), align=4)
+        types.void, kinds, lambda b, start, count, v: b.store(v, _lanes_at(b, start, count, v.type), align=4)
     )
+
+
+def _accumulate(_: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+    """pointer[offset : offset + 8] += vector, where the pointer is to float64."""
+    doubles = ir.VectorType(ir.DoubleType(), LANES)
+
+    def emit(builder: Any, start: Any, skip: Any, lanes: Any) -> Any:
+        place = _lanes_at(builder, start, skip, doubles)
+        return builder.store(builder.fadd(builder.load(place, align=8), builder.fpext(lanes, doubles)), place, align=8)
+
+    return _typed(types.void, (pointer, types.int64, _VECTOR), emit)
 
 
 def _gather(_: Any, pointer: Any, indices: Any) -> Any:
@@ -249,13 +274,23 @@ def _exponent(_: Any, vector: Any) -> Any:
     return _typed(_VECTOR, (vector,), emit)
 
 
+def _halved(builder: Any, lanes: Any) -> Any:
+    half = lanes.type.count // 2
+    low, high = (_shuffle(builder, lanes, lanes, list(range(first, first + half))) for first in (0, half))
+    return builder.fadd(low, high, flags=["contract", "reassoc"])
+
+
+def _fold(_: Any, block: Any) -> Any:
+    """A vector whose lanes have the same sum as the block's."""
+    return _typed(_VECTOR, (block,), lambda builder, lanes: _halved(builder, _halved(builder, lanes)))
+
+
 def _total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(builder: Any, lanes: Any) -> Any:
-        for half in (4, 2, 1):
-            low, high = list(range(half)), list(range(half, 2 * half))
-            lanes = builder.fadd(_shuffle(builder, lanes, lanes, low), _shuffle(builder, lanes, lanes, high))
+        while lanes.type.count > 1:
+            lanes = _halved(builder, lanes)
         return builder.extract_element(lanes, _INT(0))
 
     return _typed(types.float32, (vector,), emit)
@@ -285,7 +320,8 @@ def _totals(_: Any, vectors: Any) -> Any:
 address, at, load, store, gather, prefetch = map(
     intrinsic, (_address, _at, _load, _store, _gather, _prefetch)
 )
-load_first, store_first = map(intrinsic, (_load_first, _store_first))
+load_first, store_first, accumulate = map(intrinsic, (_load_first, _store_first, _accumulate))
+load_block, fold = map(intrinsic, (_load_block, _fold))
 splat, lane, keep, total, totals = map(intrinsic, (_splat, _lane, _keep, _total, _totals))
 absolute, square_root = map(intrinsic, (_absolute, _square_root))
 power_of_two, exponent, exp2_rounded = map(intrinsic, (_power_of_two, _exponent, _exp2_rounded))

@@ -12,16 +12,19 @@ The best variances are 1 / diag(H), which also precondition the conjugate gradie
 from typing import NamedTuple
 
 from rmfnl.solver.kernels import loss as losses
-from rmfnl.solver.kernels.arrays import LANES, LINE_FLOATS, Doubles, Floats
+from rmfnl.solver.kernels.arrays import BLOCK, LANES, LINE_FLOATS, Doubles, Floats
 from rmfnl.solver.kernels.compiling import inline, kernel
 from rmfnl.solver.kernels.simd import (
     Pointer,
     Vector,
+    accumulate,
     address,
     at,
+    fold,
     gather,
     keep,
     load,
+    load_block,
     prefetch,
     scratch,
     splat,
@@ -33,10 +36,10 @@ from rmfnl.solver.kernels.simd import (
 from rmfnl.solver.kernels.sparse import CompressedRows
 from rmfnl.solver.kernels.strips import STRIP, store_some
 
-# Beliefs are whole blocks wide, so that every inner loop unrolls and keeps its sums in registers.
-BLOCK = 4 * LANES
 # The workspace starts with these vectors, each as wide as a belief.
 (
+    PRIOR_PRECISIONS,
+    FREE,
     RESIDUAL_SUM,
     SQUARES,
     PARTNER_VARIANCE,
@@ -46,13 +49,11 @@ BLOCK = 4 * LANES
     CHANGE,
     HESSIAN_PRODUCT,
     VECTORS,
-) = range(9)
+) = range(11)
 _AHEAD = 12
 # Adding and subtracting this rounds vanishing factors to zero before they reach the slow denormal numbers.
 _FLUSH = 1e-6
 _PARTIAL_SUMS = STRIP * LANES
-
-Block = tuple[Vector, Vector, Vector, Vector]
 
 
 class Beliefs(NamedTuple):
@@ -67,6 +68,7 @@ class Step(NamedTuple):
 
     Every weight is multiplied by `evidence`, and `floor` is added to each squared error. The change is
     multiplied by `stretch`, which lowers the bound for any value between 0 and 2.
+    The loss is summed only if `scored`.
     """
 
     prior_precisions: Floats
@@ -77,15 +79,15 @@ class Step(NamedTuple):
     blend: float
     stretch: float
     directions: int
+    scored: bool
 
 
 class Results(NamedTuple):
-    """For a run of rows: new `moments`, Σ ω e² there, and `gaps`, which go in as m and come out as u − m.
+    """For a run of rows: Σ ω e² after the move, and `gaps`, which go in as m and come out as u − m.
 
-    `sums` (width,) gains Σ (u − m)² + s. `trust` gets each cell's slope, unless it is empty.
+    `sums` (2, width) gains Σ (u − m)² + s and Σ log s. `trust` gets each cell's slope, unless it is empty.
     """
 
-    moments: Floats
     errors: Floats
     gaps: Floats
     sums: Doubles
@@ -94,7 +96,7 @@ class Results(NamedTuple):
 
 def workspace_size(cells: int, width: int) -> int:
     """Return the number of floats that `refit_beliefs` needs for rows of up to so many cells."""
-    return VECTORS * width + 2 * STRIP + cells + LANES
+    return VECTORS * width + cells + LANES
 
 
 @kernel
@@ -109,95 +111,72 @@ def refit_beliefs(
     results: Results,
     workspace: Floats,
 ) -> float:
-    """Refit rows `first:last`, and return their summed loss beforehand. Empty `weights` are all 1."""
+    """Refit rows `first:last` in place, and return their summed loss beforehand. Empty `weights` are all 1."""
     width = own.moments.shape[2]
-    work = address(workspace)
-    partners = address(other.moments)
-    slopes = at(work, VECTORS * width + 2 * STRIP)
-    loss = losses.unpack(step.loss)
+    work, partners, sums = address(workspace), address(other.moments), address(results.sums)
+    slopes, weighted, errors = at(work, VECTORS * width), scratch(STRIP), scratch(STRIP)
+    loss, evidence, floor = losses.unpack(step.loss), step.evidence, step.floor
+    for k in range(width):
+        work[PRIOR_PRECISIONS * width + k], work[FREE * width + k] = step.prior_precisions[k], step.free[k]
     summed = 0.0
     for row in range(first, last):
         start = observed.starts[row]
         count = observed.starts[row + 1] - start
         columns = at(address(observed.columns), start)
-        old = at(address(own.moments), row * 2 * width)
+        belief = at(address(own.moments), row * 2 * width)
         for k in range(0, width, LANES):
-            store(work, MOMENTS * width + k, load(old, k) * load(old, k) + load(old, width + k))
+            store(work, MOMENTS * width + k, load(belief, k) * load(belief, k) + load(belief, width + k))
             store(work, RESIDUAL_SUM * width + k, splat(0))
             store(work, SQUARES * width + k, splat(0))
             store(work, PARTNER_VARIANCE * width + k, splat(0))
         squares = splat(0)
         for strip in range(0, count, STRIP):
-            size = min(STRIP, count - strip)
-            weighted = at(work, VECTORS * width)
-            variances = at(weighted, STRIP)
-            _predict(
-                weighted, variances, old, at(work, MOMENTS * width), partners, width, at(columns, strip), size
-            )
-            costs = splat(0)
+            size, cell, here = min(STRIP, count - strip), start + strip, at(columns, strip)
+            _predict(weighted, errors, belief, at(work, MOMENTS * width), partners, width, here, size)
+            # In short loops, the processor can overlap the long chains of roots and divisions.
             for n in range(0, size, LANES):
-                cell = start + strip + n
-                residual = load(address(observed.values), cell) - load(weighted, n)
-                square = residual * residual + step.floor
-                precision = own.precisions[row] * gather(address(other.precisions), at(columns, strip + n))
-                error = square_root(precision * (square + load(variances, n)))
-                weight = load(address(weights), cell) if len(weights) else splat(1)
-                weight *= step.evidence
-                trust = losses.weight(error, loss)
-                slope = keep(weight * precision * trust, size - n)
-                costs += keep(weight * losses.value(error, loss), size - n)
-                squares += keep(slope * square, size - n)
+                residual = load(address(observed.values), cell + n) - load(weighted, n)
+                precision = own.precisions[row] * gather(address(other.precisions), at(here, n))
+                store(errors, n, square_root(precision * (residual * residual + floor + load(errors, n))))
+                store(weighted, n, residual)
+                store(slopes, strip + n, precision)
+            for n in range(0, size, LANES):
+                trust, residual = losses.weight(load(errors, n), loss), load(weighted, n)
+                weight = evidence * (load(address(weights), cell + n) if len(weights) else splat(1))
+                slope = keep(weight * load(slopes, strip + n) * trust, size - n)
+                squares += keep(slope * (residual * residual + floor), size - n)
                 store(slopes, strip + n, slope)
                 store(weighted, n, slope * residual)
                 if len(results.trust):
-                    store_some(address(results.trust), cell, trust, size - n)
-            summed += total(costs)
-            _add_moments(work, weighted, at(slopes, strip), partners, width, at(columns, strip), size)
-        new = at(address(results.moments), row * 2 * width)
+                    store_some(address(results.trust), cell + n, trust, size - n)
+            if step.scored:
+                costs = splat(0)
+                for n in range(0, size, LANES):
+                    weight = load(address(weights), cell + n) if len(weights) else splat(1)
+                    costs += keep(weight * losses.value(load(errors, n), loss), size - n)
+                summed += evidence * total(costs)
+            _add_moments(work, weighted, at(slopes, strip), partners, width, here, size)
         gaps = at(address(results.gaps), (row - first) * width)
-        _begin(work, old, gaps, step, width)
-        quadratic_term = _descend(work, slopes, partners, columns, count, step, width)
-        results.errors[row] = max(
-            total(squares) + _finish(work, old, new, gaps, quadratic_term, step, width), 0
-        )
-        for k in range(width):
-            results.sums[k] += gaps[k] * gaps[k] + new[width + k]
+        _begin(work, belief, gaps, width)
+        quadratic_term = _descend(work, slopes, partners, columns, count, step.directions, width)
+        moved = _finish(work, belief, gaps, step.stretch, step.blend, width)
+        results.errors[row] = max(total(squares) + moved + step.stretch**2 * quadratic_term, 0)
+        for k in range(0, width, LANES):
+            gap, variance = load(gaps, k), load(belief, width + k)
+            accumulate(sums, k, gap * gap + variance)
+            accumulate(sums, width + k, losses.log_of_sum(variance + (1 - load(work, FREE * width + k)), 0))
     return summed
-
-
-@inline
-def _block(row: Pointer, k: int) -> Block:
-    return load(row, k), load(row, k + LANES), load(row, k + 2 * LANES), load(row, k + 3 * LANES)
-
-
-@inline
-def _put(row: Pointer, k: int, block: Block) -> None:
-    store(row, k, block[0])
-    store(row, k + LANES, block[1])
-    store(row, k + 2 * LANES, block[2])
-    store(row, k + 3 * LANES, block[3])
-
-
-@inline
-def _squared(a: Block) -> Block:
-    return a[0] * a[0], a[1] * a[1], a[2] * a[2], a[3] * a[3]
-
-
-@inline
-def _plus(a: Block, times: Vector, b: Block) -> Block:
-    return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2], a[3] + times * b[3]
-
-
-@inline
-def _dot(start: Vector, a: Block, b: Block) -> Vector:
-    """The lanes of the result add up to those of `start`, plus a·b."""
-    return start + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
 @inline
 def _totals(vectors: Pointer) -> Vector:
     """The sums of eight consecutive vectors."""
-    return totals(_block(vectors, 0) + _block(vectors, BLOCK))
+    return totals(_four(vectors) + _four(at(vectors, 4 * LANES)))
+
+
+@inline
+def _four(vectors: Pointer) -> tuple[Vector, Vector, Vector, Vector]:
+    return load(vectors, 0), load(vectors, LANES), load(vectors, 2 * LANES), load(vectors, 3 * LANES)
 
 
 @inline
@@ -215,9 +194,7 @@ def _predict(
     products = scratch(_PARTIAL_SUMS)
     spreads = scratch(_PARTIAL_SUMS)
     for k in range(0, width, BLOCK):
-        u = _block(row, k)
-        s = _block(row, width + k)
-        second = _block(moments, k)
+        u, s, second = load_block(row, k), load_block(row, width + k), load_block(moments, k)
         for n in range((count + LANES - 1) & -LANES):
             later = at(partners, columns[n + _AHEAD] * 2 * width + k)
             prefetch(later)
@@ -225,10 +202,10 @@ def _predict(
             prefetch(at(later, width))
             prefetch(at(later, width + LINE_FLOATS))
             partner = at(partners, columns[n] * 2 * width)
-            v = _block(partner, k)
-            spread = _dot(load(spreads, n * LANES) if k else splat(0), second, _block(partner, width + k))
-            store(products, n * LANES, _dot(load(products, n * LANES) if k else splat(0), u, v))
-            store(spreads, n * LANES, _dot(spread, s, _squared(v)))
+            v = load_block(partner, k)
+            product, spread = fold(u * v), fold(s * v * v + second * load_block(partner, width + k))
+            store(products, n * LANES, product + load(products, n * LANES) if k else product)
+            store(spreads, n * LANES, spread + load(spreads, n * LANES) if k else spread)
     for n in range(0, count, LANES):
         store(means, n, _totals(at(products, n * LANES)))
         store(variances, n, _totals(at(spreads, n * LANES)))
@@ -246,25 +223,25 @@ def _add_moments(
 ) -> None:
     """Add a strip's Σ ω r v, Σ ω v² and Σ ω z to the workspace. `weighted` are ω r."""
     for k in range(0, width, BLOCK):
-        residual_sum = _block(work, RESIDUAL_SUM * width + k)
-        squares = _block(work, SQUARES * width + k)
-        partner_variance = _block(work, PARTNER_VARIANCE * width + k)
+        residual_sum, squares = load_block(work, RESIDUAL_SUM * width + k), load_block(work, SQUARES * width + k)
         for n in range(count):
-            partner = at(partners, columns[n] * 2 * width)
-            v = _block(partner, k)
-            residual_sum = _plus(residual_sum, splat(weighted[n]), v)
-            squares = _plus(squares, splat(slopes[n]), _squared(v))
-            partner_variance = _plus(partner_variance, splat(slopes[n]), _block(partner, width + k))
-        _put(work, RESIDUAL_SUM * width + k, residual_sum)
-        _put(work, SQUARES * width + k, squares)
-        _put(work, PARTNER_VARIANCE * width + k, partner_variance)
+            v = load_block(partners, columns[n] * 2 * width + k)
+            residual_sum += weighted[n] * v
+            squares += slopes[n] * (v * v)
+        store(work, RESIDUAL_SUM * width + k, residual_sum)
+        store(work, SQUARES * width + k, squares)
+        # A third sum in the same loop would not fit AVX2's sixteen registers.
+        partner_variance = load_block(work, PARTNER_VARIANCE * width + k)
+        for n in range(count):
+            partner_variance += slopes[n] * load_block(partners, columns[n] * 2 * width + width + k)
+        store(work, PARTNER_VARIANCE * width + k, partner_variance)
 
 
 @inline
-def _begin(work: Pointer, row: Pointer, prior_means: Pointer, step: Step, width: int) -> None:
+def _begin(work: Pointer, row: Pointer, prior_means: Pointer, width: int) -> None:
     """Set up conjugate gradients. MOMENTS becomes 1 / diag(H), and 0 for a factor that is held."""
     for k in range(0, width, LANES):
-        precision = load(address(step.prior_precisions), k)
+        precision = load(work, PRIOR_PRECISIONS * width + k)
         partner_variance = load(work, PARTNER_VARIANCE * width + k)
         u = load(row, k)
         negative_gradient = (
@@ -272,7 +249,7 @@ def _begin(work: Pointer, row: Pointer, prior_means: Pointer, step: Step, width:
             - partner_variance * u
             - precision * (u - load(prior_means, k))
         )
-        scaling = load(address(step.free), k) / (
+        scaling = load(work, FREE * width + k) / (
             load(work, SQUARES * width + k) + partner_variance + precision
         )
         store(work, MOMENTS * width + k, scaling)
@@ -283,7 +260,7 @@ def _begin(work: Pointer, row: Pointer, prior_means: Pointer, step: Step, width:
 
 @inline
 def _descend(
-    work: Pointer, slopes: Pointer, partners: Pointer, columns: Pointer, count: int, step: Step, width: int
+    work: Pointer, slopes: Pointer, partners: Pointer, columns: Pointer, count: int, steps: int, width: int
 ) -> float:
     """Take conjugate-gradient steps, which add up to a CHANGE Δ. Return ΔᵀHΔ."""
     scaling = at(work, MOMENTS * width)
@@ -292,12 +269,12 @@ def _descend(
     change = at(work, CHANGE * width)
     hessian_product = at(work, HESSIAN_PRODUCT * width)
     quadratic_term: float = total(splat(0))
-    for left in range(step.directions, 0, -1):
+    for left in range(steps, 0, -1):
         curvature = splat(0)
         before = splat(0)
         for k in range(0, width, LANES):
             held = (
-                load(work, PARTNER_VARIANCE * width + k) + load(address(step.prior_precisions), k)
+                load(work, PARTNER_VARIANCE * width + k) + load(work, PRIOR_PRECISIONS * width + k)
             ) * load(direction, k)
             store(hessian_product, k, held)
             curvature += held * load(direction, k)
@@ -343,10 +320,10 @@ def _multiply_by_hessian(
     """With t = direction·v, return a strip's Σ ω t². If `go_on`, add Σ ω t v to `hessian_product`."""
     products = scratch(_PARTIAL_SUMS)
     for k in range(0, width, BLOCK):
-        part = _block(direction, k)
+        part = load_block(direction, k)
         for n in range((count + LANES - 1) & -LANES):
-            v = _block(partners, columns[n] * 2 * width + k)
-            store(products, n * LANES, _dot(load(products, n * LANES) if k else splat(0), part, v))
+            product = fold(part * load_block(partners, columns[n] * 2 * width + k))
+            store(products, n * LANES, product + load(products, n * LANES) if k else product)
     weighted = scratch(STRIP)
     curvature = splat(0)
     for n in range(0, count, LANES):
@@ -354,29 +331,29 @@ def _multiply_by_hessian(
         store(weighted, n, load(slopes, n) * t)
         curvature += load(weighted, n) * t
     for k in range(0, width if go_on else 0, BLOCK):
-        summed = _block(hessian_product, k)
+        summed = load_block(hessian_product, k)
         for n in range(count):
-            summed = _plus(summed, splat(weighted[n]), _block(partners, columns[n] * 2 * width + k))
-        _put(hessian_product, k, summed)
+            summed += weighted[n] * load_block(partners, columns[n] * 2 * width + k)
+        store(hessian_product, k, summed)
     return curvature
 
 
 @inline
 def _finish(
-    work: Pointer, old: Pointer, new: Pointer, gaps: Pointer, quadratic_term: float, step: Step, width: int
+    work: Pointer, row: Pointer, gaps: Pointer, stretch: float, blend: float, width: int
 ) -> float:
-    """Write the row's new moments and gaps. Return its Σ ω e² there, less its Σ ω r² before the move."""
+    """Write the row's new moments and gaps. Return the change from Σ ω r² to Σ ω e², without its ΔᵀHΔ."""
     errors = splat(0)
     for k in range(0, width, LANES):
-        change = step.stretch * load(work, CHANGE * width + k)
-        u = (load(old, k) + change + _FLUSH) - _FLUSH
-        s = step.blend * load(work, MOMENTS * width + k)
+        change = stretch * load(work, CHANGE * width + k)
+        u = (load(row, k) + change + _FLUSH) - _FLUSH
+        s = blend * load(work, MOMENTS * width + k)
         partner_variance = load(work, PARTNER_VARIANCE * width + k)
-        store(new, k, u)
-        store(new, width + k, s)
-        store(gaps, k, load(address(step.free), k) * (u - load(gaps, k)))
+        store(row, k, u)
+        store(row, width + k, s)
+        store(gaps, k, load(work, FREE * width + k) * (u - load(gaps, k)))
         errors += (u * u + s) * partner_variance + s * load(work, SQUARES * width + k)
-        penalty = partner_variance + load(address(step.prior_precisions), k)
+        penalty = partner_variance + load(work, PRIOR_PRECISIONS * width + k)
         errors -= change * (2 * load(work, RESIDUAL_SUM * width + k) + penalty * change)
-    moved: float = total(errors) + step.stretch * step.stretch * quadratic_term
+    moved: float = total(errors)
     return moved

@@ -21,7 +21,6 @@ from rmfnl.solver.settings.rating import ScalesName
 from rmfnl.solver.settings.resolving import resolve
 from rmfnl.solver.variational.descent import Descent
 from rmfnl.solver.variational.export import Export, resume
-from rmfnl.solver.variational.features import find_features
 from rmfnl.solver.variational.layout import Layout
 from rmfnl.solver.variational.posterior import VariationalPosterior
 from rmfnl.solver.variational.scales import Scales
@@ -72,20 +71,20 @@ def solve(run: Run, settings: Settings) -> Solved:
     earlier = _resumable(run.warm_start, run.ratings, config, scales)
     scales = earlier.scales if earlier else scales
     layout = Layout(run.ratings, scales, run.pool)
-    features = find_features(layout, np.random.default_rng([config.seed, 2]))
     starts = []
     for attempt in run.attempts(config.restarts):
-        descent = Descent(layout, features, config.effective_rank, biases=config.biases)
+        descent = Descent(layout, config.effective_rank, biases=config.biases)
         starts.append((_start(run, descent, config, attempt, None if attempt else earlier), attempt, descent))
         starts = [min(starts)]
     descent = starts[0][-1]
-    iterates = _iterates(run, descent, config, descent.iterate(config.loss))
+    trust = np.empty(len(run.ratings), np.float32)
+    iterates = _iterates(run, descent, config, descent.iterate(config.loss, trust))
     outcome = run.follow(
         "fit", iterates, Units(), tolerance=config.tolerance, max_iterations=config.max_iterations
     )
     export = Export(descent, config.rank)
-    descent.trust /= np.float32(config.loss.weight(0.0))
-    trust = np.minimum(descent.trust, 1, out=descent.trust)
+    trust /= np.float32(config.loss.weight(0.0))
+    np.minimum(trust, 1, out=trust)
     objective = Objective(config.loss, 0.0, biases=config.biases, scale=layout.scales.units.scale)
     posterior = export.posterior(config.deviation_factor)
     return Solved(model_of(run, settings, export.predictor(), trust, objective, posterior), outcome)
@@ -113,10 +112,11 @@ def _start(
     run: Run, descent: Descent, config: Config, attempt: int, earlier: VariationalPosterior | None
 ) -> float:
     """Bring a descent to where every step lowers the objective, and return the lowest value seen."""
+    random = np.random.default_rng([config.seed, 0, attempt])
     if earlier and run.warm_start:
+        descent.add_features(random)
         resume(descent, config.loss, run.warm_start.ratings, run.warm_start.predictor, earlier)
         return next(descent.iterate(config.loss)) if config.restarts > 1 else 0.0
-    random = np.random.default_rng([config.seed, 0, attempt])
     values = accumulate(begin(descent, config.loss, config.effective_rank, random), min)
     for number, iterate in enumerate(_iterates(run, descent, config, values)):
         run.record(stage_name("start", attempt), number, iterate.value, iterate.factors, Units())

@@ -16,7 +16,7 @@ from rmfnl.solver.data.ratings import Ratings
 from rmfnl.solver.data.sorting import count_numbers
 from rmfnl.solver.data.units import Units, robust_size, sample
 from rmfnl.solver.kernels import dual, layout, products
-from rmfnl.solver.kernels.arrays import LANES, Array, Floats, Numbers, Offsets, factor_matrix, frozen
+from rmfnl.solver.kernels.arrays import BLOCK, LANES, Array, Floats, Numbers, Offsets, factor_matrix, frozen
 from rmfnl.solver.kernels.sparse import CompressedRows
 from rmfnl.solver.kernels.strips import STRIP
 from rmfnl.solver.kernels.threads import Pool
@@ -141,13 +141,19 @@ class Rows:
             groups.append(Groups(cuts, min(last - first, TILED_ROWS), int(np.diff(self.starts[cuts]).max())))
         return groups
 
-    def multiply(self, values: Floats, other: Floats, pool: Pool) -> Floats:
-        """Return the matrix that has these values in its cells, times a `factor_matrix`."""
-        out = factor_matrix(len(self), other.shape[1])
+    def multiply(self, values: Floats, other: Floats, pool: Pool, cap: float = np.inf) -> Floats:
+        """Return the matrix that has these values in its cells, capped in size, times a dense one.
+
+        No values at all stand for ones.
+        """
+        width = other.shape[1]
+        if spare := -width % BLOCK:
+            other = np.pad(other, ((0, 0), (0, spare)))
+        out = factor_matrix(len(self), width + spare)
         pool.map(
-            lambda run: products.multiply(*run, self.starts, self.columns, values, other, out), self.tasks
+            lambda run: products.multiply(*run, self.starts, self.columns, values, cap, other, out), self.tasks
         )
-        return out
+        return np.ascontiguousarray(out[:, :width])
 
     def transposed(self, pool: Pool) -> "Rows":
         """Return the same cells by column."""

@@ -9,31 +9,36 @@ import numpy as np
 
 from rmfnl.solver.data.units import CAP
 from rmfnl.solver.errors import FitError
-from rmfnl.solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
+from rmfnl.solver.kernels.arrays import Doubles, Floats
 from rmfnl.solver.objective.losses import Loss
-from rmfnl.solver.variational.features import Features, orthonormal
-from rmfnl.solver.variational.layout import Layout
+from rmfnl.solver.variational.features import find_features
+from rmfnl.solver.variational.layout import NO_CELLS, Layout
 from rmfnl.solver.variational.side import FACTORS, ITEM_BIAS, USER_BIAS, Move, Side, belief_width
+from rmfnl.solver.variational.tall import by_runs, column_means, gram, orthonormalize, random_vectors
 
 # Variances are phased in over so many iterations. At full size from the start they would prune weak factors.
 PHASE_IN = 4
+# So many iterations do without features, which have little to predict until the factors have taken shape.
+PLAIN_ITERATIONS = 2
 FIRST_SIZE = 0.17
 START_ROUNDS = 2
+MOVE = Move()
 
 
 class Descent:
-    """A fit in progress. `trust` has the loss's slope at each rating, as of the last value yielded."""
+    """A fit in progress.
 
-    def __init__(
-        self, layout: Layout, features: tuple[Features, Features], rank: int, *, biases: bool
-    ) -> None:
+    A half-step's first pass gives the objective before it for nothing. So each value that is yielded is that
+    of the beliefs before the users' last half-step, and the present ones are a little better.
+    """
+
+    def __init__(self, layout: Layout, rank: int, *, biases: bool) -> None:
         self.layout = layout
         self.biases = biases
         width = belief_width(rank)
-        self.users = Side(layout.users, features[0], USER_BIAS, width, layout.pool)
-        self.items = Side(layout.items, features[1], ITEM_BIAS, width, layout.pool)
+        self.users = Side(layout.users, USER_BIAS, width, layout.pool)
+        self.items = Side(layout.items, ITEM_BIAS, width, layout.pool)
         self.rank = width - FACTORS
-        self.trust = np.empty(len(layout.ratings), np.float32)
         # Lines with scales of their own leave no room for the other side's biases.
         for side, other, unless in ((self.users, self.items, "item"), (self.items, self.users, "user")):
             if biases and layout.scales.kind != unless:
@@ -46,47 +51,48 @@ class Descent:
         self.items.means[:, FACTORS:] = self._first_items(random)[:, : self.rank]
         self.users.precisions[:] = 1.5
         for number in range(1, PHASE_IN + 1):
-            move = Move(blend=number / PHASE_IN, stretch=Move().stretch if number > 1 else 1.0)
-            refit = self.users.propose(self.items, loss, move)
+            move = MOVE._replace(blend=number / PHASE_IN, stretch=MOVE.stretch if number > 1 else 1.0)
             if number > 1:
-                yield self._value(refit.cost)
-            self.users.accept(refit, learn_spread=number == PHASE_IN)
-            self.items.accept(self.items.propose(self.users, loss, move), learn_spread=number == PHASE_IN)
+                yield self._refit_users(loss, move, learn_spread=number == PHASE_IN)
+            else:
+                self.users.refit(self.items, loss, move, learn_spread=False)
+            self.items.refit(self.users, loss, move, learn_spread=number == PHASE_IN)
+            if number == PLAIN_ITERATIONS:
+                self.add_features(random)
+                for side in (self.users, self.items):
+                    side.refit_prior(learn_spread=False)
+
+    def add_features(self, random: np.random.Generator) -> None:
+        """Let the priors depend on who rated what. They must then be refitted."""
+        self.users.features, self.items.features = find_features(self.layout, random)
 
     def _first_items(self, random: np.random.Generator) -> Floats:
         """Return random vectors, leant towards the leading singular vectors of the capped ratings.
 
         From a purely random start, a factor can be pruned before it has found anything to explain.
         """
-        sides = self.users.axis.rows, self.items.axis.rows
-        vectors = random.standard_normal((len(sides[1]), len(self.items.free)), np.float32)
-        for rows in sides * START_ROUNDS:
-            aligned = factor_matrix(*vectors.shape)
-            aligned[:] = orthonormal(vectors)[:, ::-1]
-            capped = rows.values.clip(-CAP, CAP)
-            damping = np.sqrt(rows.counts + rows.counts.mean(), dtype=np.float32)[:, None]
-            vectors = rows.multiply(capped, aligned, self.layout.pool) / damping
+        sides, pool = (self.users.axis.rows, self.items.axis.rows), self.layout.pool
+        damping = [1 / np.sqrt(rows.counts + rows.counts.mean(), dtype=np.float32)[:, None] for rows in sides]
+        vectors = random_vectors(len(sides[1]), len(self.items.free), random)
+        for number, rows in enumerate(sides * START_ROUNDS):
+            if number:
+                orthonormalize(vectors, damping[1 - number % 2], 1.0, pool)
+            vectors = rows.multiply(rows.values, vectors, pool, CAP)
+        vectors *= damping[1]
         first: Floats = vectors * np.float32(FIRST_SIZE / (vectors.std() + 1e-30))
         return first
 
-    def iterate(self, loss: Loss) -> Iterator[float]:
-        """Yield the objective at the present beliefs, and then after each iteration, for ever.
-
-        A half-step's first pass gives the loss before it for nothing, so each value costs a proposal that
-        the last one wastes.
-        """
+    def iterate(self, loss: Loss, trust: Floats = NO_CELLS) -> Iterator[float]:
+        """Yield the objective once in each iteration, for ever, with the loss's slope at each cell in `trust`."""
         while True:
-            refit = self.users.propose(self.items, loss, Move(), self.trust)
-            yield self._value(refit.cost)
-            self.users.accept(refit)
-            self.items.accept(self.items.propose(self.users, loss, Move()))
+            yield self._refit_users(loss, MOVE, trust)
+            self.items.refit(self.users, loss, MOVE)
 
-    def _value(self, cost: float) -> float:
-        """exp(−ELBO per rating): positive, and in proportion to a typical error."""
-        energy = (cost + self.users.divergence() + self.items.divergence()) / self.users.counts.sum(
-            dtype=float
-        )
-        return math.exp(min(energy, 700.0))
+    def _refit_users(self, loss: Loss, move: Move, trust: Floats = NO_CELLS, *, learn_spread: bool = True) -> float:
+        """Return exp(−ELBO per rating) before the move: positive, and in proportion to a typical error."""
+        energy = self.users.divergence() + self.items.divergence()
+        energy += self.users.refit(self.items, loss, move._replace(scored=True), trust, learn_spread=learn_spread)
+        return math.exp(min(energy / self.users.counts.sum(dtype=float), 700.0))
 
     @property
     def noise(self) -> float:
@@ -94,10 +100,11 @@ class Descent:
         users, items = (side.precisions.mean(dtype=np.float64) for side in (self.users, self.items))
         return 1 / math.sqrt(users * items)
 
-    def strengths(self) -> Doubles:
-        """Return the size of each factor's part in a prediction, in noise deviations."""
-        users, items = (np.square(self._centred(side)).mean(axis=0) for side in (self.users, self.items))
-        strengths: Doubles = np.sqrt(users * items.astype(np.float64)) / self.noise
+    def strengths(self, *, aligned: bool = False) -> Doubles:
+        """Return the size of each factor's part in a prediction, in noise deviations, or that after `align`."""
+        users, items = (self._covariance(side) for side in (self.users, self.items))
+        squares = self._alignment(users, items)[1] if aligned else np.diag(users) * np.diag(items)
+        strengths: Doubles = np.sqrt(squares.clip(0)) / self.noise
         return strengths
 
     def align(self, rank: int) -> None:
@@ -105,38 +112,46 @@ class Descent:
 
         Independent beliefs suit uncorrelated factors best, and the iterations find them only slowly.
         """
-        sides = self.users, self.items
-        active = slice(FACTORS, FACTORS + self.rank)
-        roots = [self._root(side, active) for side in sides]
-        left, strengths, right = np.linalg.svd(roots[0].T @ roots[1])
-        turns = [roots[1] @ right.T / np.sqrt(strengths), roots[0] @ left / np.sqrt(strengths)]
-        sizes = [
-            np.square(self._centred(side) @ turn.astype(np.float32)).sum(axis=0)
-            for side, turn in zip(sides, turns, strict=True)
-        ]
-        kept = np.argsort(-sizes[0] * sizes[1], kind="stable")[:rank]
+        sides, active = (self.users, self.items), slice(FACTORS, FACTORS + self.rank)
+        turns, squares = self._alignment(*map(self._covariance, sides))
+        kept = np.argsort(-squares, kind="stable")[:rank]
         self.rank = len(kept)
-        for side, turn in zip(sides, turns, strict=True):
-            full = np.zeros((len(turn), len(side.free) - FACTORS), np.float32)
-            full[:, : self.rank] = turn[:, kept]
-            side.means[:, FACTORS:] = side.means[:, active] @ full
-            side.variances[:, FACTORS:] = side.variances[:, active] @ full**2
+
+        def turn_side(number: int) -> None:
+            side = sides[number]
+            turn = np.zeros((len(side.free), len(side.free)), np.float32)
+            turn[:FACTORS, :FACTORS] = np.eye(FACTORS)
+            turn[active, FACTORS : FACTORS + self.rank] = turns[number][:, kept]
+
+            def work(run: slice) -> None:
+                side.means[run], side.variances[run] = side.means[run] @ turn, side.variances[run] @ turn**2
+
+            by_runs(work, len(side.moments), self.layout.pool)
             side.free[FACTORS + self.rank :] = 0
             side.refit_prior()
 
-    def _centred(self, side: Side) -> Floats:
-        """The active factors, less the means that only repeat what the other side's biases say."""
-        factors = side.means[:, FACTORS : FACTORS + self.rank]
-        return factors - factors.mean(axis=0) if self.biases else factors
+        self.layout.pool.map(turn_side, (0, 1))
 
-    def _root(self, side: Side, active: slice) -> Array:
+    def _covariance(self, side: Side) -> Doubles:
+        """That of the active factors' means. Their centre only repeats what the other side's biases say."""
+        factors, pool = side.means[:, FACTORS : FACTORS + self.rank], self.layout.pool
+        return gram(factors, pool, column_means(factors, pool) if self.biases else 0.0) / len(factors)
+
+    def _alignment(self, users: Doubles, items: Doubles) -> tuple[list[Doubles], Doubles]:
+        """From the two covariances, return each side's turn and each turned factor's mean square."""
+        roots = self._root(self.users, users), self._root(self.items, items)
+        left, strengths, right = np.linalg.svd(roots[0].T @ roots[1])
+        turns = [roots[1] @ right.T / np.sqrt(strengths), roots[0] @ left / np.sqrt(strengths)]
+        return turns, (users @ turns[0] * turns[0]).sum(axis=0) * (items @ turns[1] * turns[1]).sum(axis=0)
+
+    def _root(self, side: Side, covariance: Doubles) -> Doubles:
         """A matrix R such that RRᵀ is the factors' expected covariance."""
-        factors = self._centred(side)
-        moments = factors.T @ factors + np.diag(side.variances[:, active].sum(axis=0, dtype=np.float64))
+        variances = column_means(side.variances[:, FACTORS : FACTORS + self.rank], self.layout.pool)
+        moments = covariance + np.diag(variances)
         if not np.isfinite(moments).all():
             raise FitError("The factors overflowed; give the ratings in another unit.")
-        strengths, vectors = np.linalg.eigh(moments / len(factors))
-        root: Array = vectors * np.sqrt(strengths.clip(1e-7 * strengths[-1]))
+        strengths, vectors = np.linalg.eigh(moments)
+        root: Doubles = vectors * np.sqrt(strengths.clip(1e-7 * strengths[-1]))
         return root
 
     def copy(self) -> Self:

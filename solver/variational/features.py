@@ -4,14 +4,16 @@ Who rated what says much about taste. The features are each row's coordinates al
 vectors of that pattern, its number of ratings, and for an item its tags.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rmfnl.solver.data.items import ItemTable
-from rmfnl.solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
-from rmfnl.solver.variational.layout import Axis, Layout
+from rmfnl.solver.kernels.arrays import Doubles, Floats, factor_matrix
+from rmfnl.solver.kernels.threads import Pool
+from rmfnl.solver.variational.layout import NO_CELLS, Axis, Layout
+from rmfnl.solver.variational.tall import by_runs, column_means, gram, orthonormalize, random_vectors
 
 PATTERN_VECTORS = 64
 ROUNDS = 3
@@ -38,7 +40,7 @@ class Features:
     """`matrix` has a row for each of an axis's rows. Its columns are orthogonal, and the first is constant.
 
     `energies` are their sums of squares. The other columns are (raw features − `means`) @ `turn`, where the
-    raw ones are log n, log² n, Σ partners' `basis` / √n, and any tags.
+    raw ones are log n, log² n, Σ partners' `basis` / √n, and any tags. Only the users' `basis` is kept.
     """
 
     matrix: Floats
@@ -48,24 +50,34 @@ class Features:
     basis: Floats
 
     @classmethod
-    def of(
-        cls, axis: Axis, basis: Floats, sums: Floats, structure: float, tags: Floats | None = None
-    ) -> Self:
-        """`sums` is the pattern times `basis`, and `structure` is how far to rely on it, from 0 to 1."""
-        counts = np.maximum(axis.masses, 1)
-        logs = np.log(counts)[:, None]
-        groups = [np.hstack([logs, logs**2]), sums / np.sqrt(counts)[:, None]]
-        raw = np.hstack(groups if tags is None else [*groups, tags])
-        means = raw.mean(axis=0, dtype=np.float64)
-        raw -= means.astype(np.float32)
-        gram = (raw.T @ raw).astype(np.float64) / len(raw)
-        mix = _mix(gram, means, basis.shape[1])
-        mix[2 : 2 + basis.shape[1]] *= structure
-        strengths, vectors = np.linalg.eigh(mix.T @ gram @ mix)
-        turn = mix @ vectors
-        matrix = np.ones((len(raw), 1 + len(turn)), np.float32)
-        np.matmul(raw, turn.astype(np.float32), out=matrix[:, 1:])
-        return cls(matrix, len(raw) * np.append(1, strengths.clip(0)), means, turn, basis)
+    def constant(cls, rows: int) -> Self:
+        """Return features that give every row the same prior."""
+        ones = np.ones((rows, 1), np.float32)
+        return cls(ones, np.array([float(rows)]), np.empty(0), np.empty((0, 0)), NO_CELLS)
+
+    @classmethod
+    def of(cls, axis: Axis, sums: Floats, structure: float, tags: Floats | None, pool: Pool) -> Self:
+        """`sums` is the pattern times the basis, and `structure` is how far to rely on it, from 0 to 1."""
+        counts = np.maximum(axis.masses, 1)[:, None]
+        rows, vectors = sums.shape
+        matrix = np.empty((rows, 3 + vectors + (0 if tags is None else tags.shape[1])), np.float32)
+        raw = matrix[:, 1:]
+
+        def fill(run: slice) -> None:
+            logs = np.log(counts[run])
+            parts = [np.ones_like(logs), logs, logs**2, sums[run] / np.sqrt(counts[run])]
+            np.concatenate(parts if tags is None else [*parts, tags[run]], axis=1, out=matrix[run])
+
+        by_runs(fill, rows, pool)
+        means = column_means(raw, pool)
+        covariance = gram(raw, pool, means) / rows
+        mix = _mix(covariance, means, vectors)
+        mix[2 : 2 + vectors] *= structure
+        strengths, directions = np.linalg.eigh(mix.T @ covariance @ mix)
+        turn = mix @ directions
+        centre, narrow = means.astype(np.float32), turn.astype(np.float32)
+        by_runs(lambda run: np.matmul(raw[run] - centre, narrow, out=raw[run]), rows, pool)
+        return cls(matrix, rows * np.append(1, strengths.clip(0)), means, turn, NO_CELLS)
 
     def prior_map(self, coefficients: Doubles) -> PriorMap:
         """Restate a regression on `matrix` so that it applies to a row that the fit never saw."""
@@ -76,49 +88,41 @@ class Features:
 
 def find_features(layout: Layout, random: np.random.Generator) -> tuple[Features, Features]:
     """Return the users' and the items' features, by subspace iteration on the pattern."""
-    axes = layout.users, layout.items
-    weighted = len(layout.users.weights) > 0
-    ones = None if weighted else np.ones(len(layout.ratings), np.float32)
-    # A faint rating is a faint part of the pattern, but a heavy one is still one choice.
-    entries = [np.minimum(axis.weights, 1) if ones is None else ones for axis in axes]
+    axes, pool = (layout.users, layout.items), layout.pool
     damping = [(np.maximum(axis.masses, 1) ** np.float32(DAMPING))[:, None] for axis in axes]
     width = factor_matrix(0, min(PATTERN_VECTORS, *(len(axis.rows) for axis in axes))).shape[1]
-    vectors = random.standard_normal((len(layout.items.rows), width), np.float32)
-    latest: dict[int, tuple[Floats, Floats]] = {}
-    for side in (0, 1) * ROUNDS + (0,):
-        basis = factor_matrix(*vectors.shape)
-        np.multiply(orthonormal(vectors), damping[1 - side], out=basis)
-        sums = axes[side].rows.multiply(entries[side], basis, layout.pool)
-        latest[side] = basis, sums
-        vectors = sums * damping[side]
-    structure = _structure(vectors, axes)
-    tags = _tag_features(layout.ratings.item_table, layout.items)
-    users, items = layout.pool.map(
-        lambda side: Features.of(axes[side], *latest[side], structure, tags if side else None), (0, 1)
-    )
-    return users, items
+
+    def spread(side: int, basis: Floats) -> Floats:
+        # A faint rating is a faint part of the pattern, but a heavy one is still one choice.
+        return axes[side].rows.multiply(axes[side].weights, basis, pool, cap=1)
+
+    basis = random_vectors(len(layout.items.rows), width, random)
+    basis *= damping[1]
+    for number in range(ROUNDS):
+        basis = spread(0, basis)
+        orthonormalize(basis, damping[0], damping[0], pool)
+        basis = spread(1, basis)
+        item_sums = basis.copy() if number == ROUNDS - 1 else basis
+        orthonormalize(basis, damping[1], damping[1], pool)
+    sums = spread(0, basis), item_sums
+    structure = _structure(gram(sums[0], pool, scales=damping[0]), axes)
+    tags = None, _tag_features(layout.ratings.item_table, layout.items)
+    users, items = pool.map(lambda side: Features.of(axes[side], sums[side], structure, tags[side], pool), (0, 1))
+    return replace(users, basis=basis), items
 
 
-def _structure(vectors: Floats, axes: tuple[Axis, Axis]) -> float:
+def _structure(products: Doubles, axes: tuple[Axis, Axis]) -> float:
     """Tell how far the pattern's second singular value stands out from those of a random pattern.
 
     The first only reflects the counts. Features of a random pattern would just let the priors fit noise.
     """
-    second = np.sqrt(np.linalg.eigvalsh((vectors.T @ vectors).astype(np.float64))[-2].clip(0))
+    second = np.sqrt(np.linalg.eigvalsh(products)[-2].clip(0))
     users, items = (np.maximum(axis.masses, 1).astype(np.float64) ** (1 + 2 * DAMPING) for axis in axes)
     cells = len(axes[0].rows.values)
     emptiness = max(1 - cells / (len(users) * len(items)), 1e-3)
     # For a full m × n matrix of unit noise, this is the familiar √m + √n.
     noise = np.sqrt(users.mean() * items.sum()) + np.sqrt(items.mean() * users.sum())
     return float(np.interp(second / (noise * np.sqrt(emptiness / cells)), SIGNAL_TO_NOISE, (0, 1)))
-
-
-def orthonormal(vectors: Floats) -> Array:
-    """Return orthonormal columns with the same span, and zeros for those that depend on the others."""
-    strengths, turn = np.linalg.eigh((vectors.T @ vectors).astype(np.float64))
-    strengths[strengths <= 1e-6 * strengths[-1]] = np.inf
-    whitened: Array = vectors @ (turn / np.sqrt(strengths)).astype(np.float32)
-    return whitened
 
 
 def _mix(covariance: Doubles, means: Doubles, vectors: int) -> Doubles:

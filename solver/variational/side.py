@@ -4,16 +4,18 @@ A row's vector holds the user bias, the item bias and then the factors. The othe
 so that one dot product is the whole prediction.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rmfnl.solver.kernels.arrays import Array, Doubles, Floats, factor_matrix
+from rmfnl.solver.kernels.arrays import BLOCK, Array, Doubles, Floats, factor_matrix
 from rmfnl.solver.kernels.threads import Pool
-from rmfnl.solver.kernels.variational import BLOCK, Beliefs, Results, Step, refit_beliefs, workspace_size
+from rmfnl.solver.kernels.variational import Beliefs, Results, Step, refit_beliefs, workspace_size
 from rmfnl.solver.objective.losses import Loss
 from rmfnl.solver.variational.features import Features
 from rmfnl.solver.variational.layout import NO_CELLS, Axis
+from rmfnl.solver.variational.tall import summed
 
 USER_BIAS, ITEM_BIAS, FACTORS = range(3)
 # Mean-field beliefs ignore the correlations between factors, so they overstate what each factor costs and
@@ -36,19 +38,7 @@ class Move(NamedTuple):
     blend: float = 1.0
     stretch: float = 1.3
     directions: int = 2
-
-
-class Refit(NamedTuple):
-    """A half-step that is yet to be accepted.
-
-    `cost` is the loss before it. With g = means − prior means after it, `gap_squares` is each factor's
-    Σ g² + variance, and `gap_trends` is featuresᵀ g.
-    """
-
-    cost: float
-    errors: Floats
-    gap_squares: Doubles
-    gap_trends: Doubles
+    scored: bool = False
 
 
 def belief_width(rank: int) -> int:
@@ -73,22 +63,21 @@ class Side:
     A cell's 1 / noise² is the product of its user's and its item's `precisions`.
     """
 
-    def __init__(self, axis: Axis, features: Features, bias: int, width: int, pool: Pool) -> None:
+    def __init__(self, axis: Axis, bias: int, width: int, pool: Pool) -> None:
         self.axis = axis
-        self.features = features
+        self.features = Features.constant(len(axis.rows))
         self.bias = bias
         self.moments = new_moments(len(axis.rows), width)
         self.precisions = np.ones(len(axis.rows), np.float32)
         self.free = np.ones(width, np.float32)
         self.free[:FACTORS] = 0
         self.prior_precisions = np.full(width, FIRST_PRECISION)
-        self.coefficients = np.zeros((features.matrix.shape[1], width))
+        self.coefficients = np.zeros((1, width))
         self.errors = np.zeros(len(axis.rows), np.float32)
         self.counts = EVIDENCE * axis.masses
         self._pool = pool
-        self._spare = new_moments(len(axis.rows), width)
-        self._ridges = np.append(CONSTANT_RIDGE, np.full(len(self.coefficients) - 1, RIDGE))[:, None]
         self._squares = np.zeros(width)
+        self._log_variances = 0.0
 
     @property
     def means(self) -> Floats:
@@ -100,49 +89,62 @@ class Side:
         """A view of shape (rows, width)."""
         return self.moments[:, 1]
 
-    def propose(self, other: "Side", loss: Loss, move: Move, trust: Floats = NO_CELLS) -> Refit:
-        """Work out better beliefs, but keep the present ones until `accept`."""
-        rows = self.axis.rows
-        width = len(self.free)
+    @property
+    def _ridges(self) -> Doubles:
+        return np.append(CONSTANT_RIDGE, np.full(len(self.features.energies) - 1, RIDGE))[:, None]
+
+    def refit(
+        self, other: "Side", loss: Loss, move: Move, trust: Floats = NO_CELLS, *, learn_spread: bool = True
+    ) -> float:
+        """Improve the beliefs, then the noise levels and the prior. Return a scored move's loss before it."""
+        cost, errors, sums, trends = self._refit_beliefs(other, loss, move, trust)
+        self._learn_noise(errors)
+        self._learn_prior(sums, trends, learn_spread)
+        return cost
+
+    def recover_variances(self, other: "Side", loss: Loss) -> None:
+        """Refit means that were set from outside with no variances, leaving the prior's spread alone."""
+        self.refit_prior(learn_spread=False)
+        self._refit_beliefs(other, loss, Move(stretch=1.0), NO_CELLS)
+        self.refit_prior(learn_spread=False)
+
+    def refit_prior(self, *, learn_spread: bool = True) -> None:
+        """Fit the prior afresh, to features or beliefs that were set from outside."""
+        features, rows = self.features.matrix, len(self.moments)
+        # The spread is taken about a first regression, since it can be far smaller than the means.
+        trends = summed(lambda run: features[run].T @ self.means[run], rows, self._pool) * self.free
+        self.coefficients = trends / (self.features.energies[:, None] + self._ridges)
+        coefficients = self.coefficients.astype(np.float32)
+
+        def measure(run: slice) -> Array:
+            gaps, variances = self.means[run] * self.free - features[run] @ coefficients, self.variances[run]
+            logs = np.log(np.maximum(variances, _NEGLIGIBLE**3) + (1 - self.free))
+            ones = np.ones(len(gaps), np.float32)
+            return np.vstack([ones @ (gaps * gaps + variances), ones @ logs, features[run].T @ gaps])
+
+        sums = summed(measure, rows, self._pool)
+        self._learn_prior(sums[:2], sums[2:], learn_spread)
+
+    def _refit_beliefs(
+        self, other: "Side", loss: Loss, move: Move, trust: Floats
+    ) -> tuple[float, Floats, Doubles, Doubles]:
+        """Return the loss, the kernel's `errors` and `sums`, and featuresᵀ `gaps`."""
+        rows, width = self.axis.rows, len(self.free)
         beliefs = Beliefs(self.moments, self.precisions), Beliefs(other.moments, other.precisions)
+        given = rows.compressed, self.axis.weights, *beliefs
         step = kernel_step(self.prior_precisions, self.free, loss, move)
         coefficients = self.coefficients.astype(np.float32)
         errors = np.empty_like(self.errors)
 
         def run(task: tuple[int, int]) -> tuple[float, Doubles, Floats]:
             features = self.features.matrix[slice(*task)]
-            results = Results(self._spare, errors, features @ coefficients, np.zeros(width), trust)
+            results = Results(errors, np.dot(features, coefficients), np.zeros((2, width)), trust)
             workspace = np.empty(workspace_size(rows.counts[slice(*task)].max(), width), np.float32)
-            cost = refit_beliefs(
-                *task, self.axis.rows.compressed, self.axis.weights, *beliefs, step, results, workspace
-            )
-            return cost, results.sums, features.T @ results.gaps
+            cost = refit_beliefs(*task, *given, step, results, workspace)
+            return cost, results.sums, np.dot(features.T, results.gaps)
 
-        costs, squares, trends = zip(*self._pool.map(run, rows.tasks), strict=True)
-        return Refit(sum(costs), errors, np.sum(squares, axis=0), np.sum(trends, axis=0, dtype=np.float64))
-
-    def accept(self, refit: Refit, *, learn_spread: bool = True) -> None:
-        """Take the proposed beliefs, and then the noise levels and the prior that suit them best."""
-        self.moments, self._spare = self._spare, self.moments
-        self._learn_noise(refit.errors)
-        self._learn_prior(refit.gap_squares, refit.gap_trends, learn_spread)
-
-    def recover_variances(self, other: "Side", loss: Loss) -> None:
-        """Refit means that were set from outside with no variances, leaving the prior's spread alone."""
-        self.refit_prior(learn_spread=False)
-        self.propose(other, loss, Move(stretch=1.0))
-        self.moments, self._spare = self._spare, self.moments
-        self.refit_prior(learn_spread=False)
-
-    def refit_prior(self, *, learn_spread: bool = True) -> None:
-        """Fit the prior afresh to beliefs that were set from outside."""
-        features = self.features.matrix
-        gaps = self.means * self.free
-        # The spread is taken about a first regression, since it can be far smaller than the means.
-        self.coefficients = features.T @ gaps / (self.features.energies[:, None] + self._ridges)
-        gaps -= features @ self.coefficients.astype(np.float32)
-        squares = (gaps * gaps + self.variances).sum(axis=0, dtype=np.float64)
-        self._learn_prior(squares, features.T @ gaps, learn_spread)
+        costs, sums, trends = zip(*self._pool.map(run, rows.tasks), strict=True)
+        return sum(costs), errors, np.sum(sums, axis=0), np.sum(trends, axis=0, dtype=np.float64)
 
     def _learn_noise(self, errors: Floats) -> None:
         typical = float(self.precisions.mean(dtype=np.float64))
@@ -154,14 +156,15 @@ class Side:
         self.precisions[:] = (self.counts + drawn) / (squares + drawn / typical)
         self.errors = squares * self.precisions
 
-    def _learn_prior(self, gap_squares: Doubles, gap_trends: Array, learn_spread: bool) -> None:
-        energies = self.features.energies[:, None]
-        change = (gap_trends - self._ridges * self.coefficients) / (energies + self._ridges)
+    def _learn_prior(self, sums: Doubles, gap_trends: Array, learn_spread: bool) -> None:
+        energies, ridges = self.features.energies[:, None], self._ridges
+        self._log_variances = float(sums[1].sum())
+        change = (gap_trends - ridges * self.coefficients) / (energies + ridges)
         self.coefficients = (self.coefficients + change) * self.free
         # Pruned factors would otherwise reach the denormal numbers, on which some processors crawl.
         self.coefficients[np.abs(self.coefficients) < _NEGLIGIBLE] = 0
-        shrinkage = change * (energies * change - 2 * gap_trends) + self._ridges * self.coefficients**2
-        self._squares = np.maximum(gap_squares + shrinkage.sum(axis=0), _NEGLIGIBLE * len(self.means))
+        shrinkage = change * (energies * change - 2 * gap_trends) + ridges * self.coefficients**2
+        self._squares = np.maximum(sums[0] + shrinkage.sum(axis=0), _NEGLIGIBLE * len(self.means))
         if learn_spread:
             self.prior_precisions = np.where(self.free > 0, len(self.means) / self._squares, 1.0)
 
@@ -170,16 +173,11 @@ class Side:
         free = self.free > 0
         precisions = self.prior_precisions[free]
         spread = (precisions * self._squares[free] - len(self.means) * (np.log(precisions) + 1)).sum()
-        held = 1 - self.free
-        logs = self._pool.map(
-            lambda task: np.log(self.variances[slice(*task)] + held).sum(dtype=np.float64),
-            self.axis.rows.tasks,
-        )
         levels = self.precisions.astype(np.float64)
         noise = -NOISE_RATINGS[self.bias] * np.log(levels / levels.mean()).sum() - self.counts @ np.log(
             levels
         )
-        return float(spread - sum(logs) + noise) / 2
+        return float(spread - self._log_variances + noise) / 2
 
     def cold_start(self) -> Doubles:
         """Return the means and the variances of a row that the fit never saw.
@@ -190,20 +188,18 @@ class Side:
         shares /= shares.sum()
         mean = (shares @ self.means).astype(np.float64)
         mean[self.free == 0] = self.means[0, self.free == 0]
-        spread = shares @ (np.square(self.means - mean.astype(np.float32)) + self.variances)
+        centre = mean.astype(np.float32)
+        spread = summed(
+            lambda run: shares[run] @ (np.square(self.means[run] - centre) + self.variances[run]),
+            len(shares),
+            self._pool,
+        )
         return np.array([mean, spread])
 
-    def copy(self) -> "Side":
-        """Return a side that shares only what never changes."""
-        twin = Side(self.axis, self.features, self.bias, len(self.free), self._pool)
-        for name in (
-            "moments",
-            "precisions",
-            "free",
-            "prior_precisions",
-            "coefficients",
-            "errors",
-            "_squares",
-        ):
-            getattr(twin, name)[:] = getattr(self, name)
+    def copy(self) -> Self:
+        """Return a side that shares only what is never changed in place."""
+        twin = copy.copy(self)
+        twin.moments = new_moments(len(self.moments), len(self.free))
+        twin.moments[:] = self.moments
+        twin.precisions, twin.free = self.precisions.copy(), self.free.copy()
         return twin

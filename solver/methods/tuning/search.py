@@ -162,7 +162,9 @@ def _choose_shape(
     judges = [HeldOutCost(trials.held, start.predictions, start.units) for trials, start in pairs]
     costs: dict[int, float] = {}
     best = starts
-    for walk in (range(middle, len(losses)), range(middle - 1, -1, -1)):
+    for walk in (range(middle, -1, -1), range(middle + 1, len(losses))):
+        if costs and costs[middle] > min(costs.values()):
+            break
         for number in walk:
             if stage.expired() or (costs and losses[number] == losses[middle]):
                 break
@@ -184,8 +186,6 @@ def _deviation_factor(splits: list[Trials], best: list[Candidate], shape: Double
 
 def _clear_rank(descent: Descent) -> int:
     """Return the number of clear factors if all others are pruned, and 0 for a fading spectrum."""
-    descent = descent.copy()
-    descent.align(descent.rank)
-    strengths = descent.strengths()
+    strengths = descent.strengths(aligned=True)
     clear = int(np.count_nonzero(strengths > CLEAR))
     return clear if np.count_nonzero(strengths > PRUNED) == clear else 0
