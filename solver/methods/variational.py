@@ -21,6 +21,7 @@ from rmfnl.solver.settings.rating import ScalesName
 from rmfnl.solver.settings.resolving import resolve
 from rmfnl.solver.variational.descent import Descent
 from rmfnl.solver.variational.export import Export, resume
+from rmfnl.solver.variational.features import ROUNDS
 from rmfnl.solver.variational.layout import Layout
 from rmfnl.solver.variational.posterior import VariationalPosterior
 from rmfnl.solver.variational.scales import Scales
@@ -117,18 +118,18 @@ def _start(
         descent.add_features(random)
         resume(descent, config.loss, run.warm_start.ratings, run.warm_start.predictor, earlier)
         return next(descent.iterate(config.loss)) if config.restarts > 1 else 0.0
-    values = accumulate(begin(descent, config.loss, config.effective_rank, random), min)
+    values = accumulate(begin(descent, config.loss, config.effective_rank, random, ROUNDS), min)
     for number, iterate in enumerate(_iterates(run, descent, config, values)):
         run.record(stage_name("start", attempt), number, iterate.value, iterate.factors, Units())
     return iterate.value
 
 
-def begin(descent: Descent, loss: Loss, rank: int, random: np.random.Generator) -> Iterator[float]:
+def begin(descent: Descent, loss: Loss, rank: int, random: np.random.Generator, rounds: int) -> Iterator[float]:
     """Take a descent through its first iterations, down to so many factors.
 
     Spare factors cost nothing within a block, and a fit that starts with them meets fewer poor minima.
     """
-    yield from descent.begin(loss, random)
+    yield from descent.begin(loss, random, rounds)
     if rank < descent.rank:
         descent.align(descent.rank)
         for _, value in zip(range(ITERATIONS_BEFORE_PRUNING), descent.iterate(loss), strict=False):

@@ -11,9 +11,9 @@ from rmfnl.solver.data.units import CAP
 from rmfnl.solver.errors import FitError
 from rmfnl.solver.kernels.arrays import Doubles, Floats
 from rmfnl.solver.objective.losses import Loss
-from rmfnl.solver.variational.features import find_features
+from rmfnl.solver.variational.features import ROUNDS, find_features
 from rmfnl.solver.variational.layout import NO_CELLS, Layout
-from rmfnl.solver.variational.side import FACTORS, ITEM_BIAS, USER_BIAS, Move, Side, belief_width
+from rmfnl.solver.variational.side import FACTORS, FIRST_PRECISION, ITEM_BIAS, USER_BIAS, Move, Side, belief_width
 from rmfnl.solver.variational.tall import by_runs, column_means, gram, orthonormalize, random_vectors
 
 # Variances are phased in over so many iterations. At full size from the start they would prune weak factors.
@@ -21,8 +21,10 @@ PHASE_IN = 4
 # So many iterations do without features, which have little to predict until the factors have taken shape.
 PLAIN_ITERATIONS = 2
 FIRST_SIZE = 0.17
-START_ROUNDS = 2
-MOVE = Move()
+START_ROUNDS = 3
+# The penalty that keeps factors from fitting noise grows with the root of a row's number of cells. The
+# prior's first precision is this multiple of that root, on the side that has fewer, so that less is left to learn.
+PRECISION_PER_ROOT = 2.0
 
 
 class Descent:
@@ -46,25 +48,27 @@ class Descent:
                 side.prior_precisions[side.bias] /= 2
                 other.means[:, side.bias] = 1
 
-    def begin(self, loss: Loss, random: np.random.Generator) -> Iterator[float]:
+    def begin(self, loss: Loss, random: np.random.Generator, rounds: int = ROUNDS) -> Iterator[float]:
         """Start from a rough guess at the items, and yield the objective of the first iterations."""
-        self.items.means[:, FACTORS:] = self._first_items(random)[:, : self.rank]
-        self.users.precisions[:] = 1.5
-        for number in range(1, PHASE_IN + 1):
-            move = MOVE._replace(blend=number / PHASE_IN, stretch=MOVE.stretch if number > 1 else 1.0)
-            if number > 1:
-                yield self._refit_users(loss, move, learn_spread=number == PHASE_IN)
-            else:
-                self.users.refit(self.items, loss, move, learn_spread=False)
-            self.items.refit(self.users, loss, move, learn_spread=number == PHASE_IN)
+        users, items = sides = self.users, self.items
+        items.means[:, FACTORS:] = self._first_items(random)[:, : self.rank]
+        users.precisions[:] = 1.5
+        root = math.sqrt(min(side.axis.masses.mean() for side in sides))
+        for side in sides:
+            side.prior_precisions[FACTORS:] = max(FIRST_PRECISION, PRECISION_PER_ROOT * root)
+        users.refit(items, loss, Move(1 / PHASE_IN, stretch=1.0), learn_spread=False)
+        items.refit(users, loss, Move(1 / PHASE_IN, stretch=1.0), learn_spread=False)
+        for number in range(2, PHASE_IN + 1):
+            move, is_last = Move(number / PHASE_IN), number == PHASE_IN
+            yield self._refit_users(loss, move, learn_spread=is_last)
+            items.refit(users, loss, move, learn_spread=is_last)
             if number == PLAIN_ITERATIONS:
-                self.add_features(random)
-                for side in (self.users, self.items):
-                    side.refit_prior(learn_spread=False)
+                self.add_features(random, rounds)
+                self.layout.pool.map(lambda side: side.refit_prior(learn_spread=False), sides)
 
-    def add_features(self, random: np.random.Generator) -> None:
+    def add_features(self, random: np.random.Generator, rounds: int = ROUNDS) -> None:
         """Let the priors depend on who rated what. They must then be refitted."""
-        self.users.features, self.items.features = find_features(self.layout, random)
+        self.users.features, self.items.features = find_features(self.layout, random, rounds)
 
     def _first_items(self, random: np.random.Generator) -> Floats:
         """Return random vectors, leant towards the leading singular vectors of the capped ratings.
@@ -85,8 +89,8 @@ class Descent:
     def iterate(self, loss: Loss, trust: Floats = NO_CELLS) -> Iterator[float]:
         """Yield the objective once in each iteration, for ever, with the loss's slope at each cell in `trust`."""
         while True:
-            yield self._refit_users(loss, MOVE, trust)
-            self.items.refit(self.users, loss, MOVE)
+            yield self._refit_users(loss, Move(), trust)
+            self.items.refit(self.users, loss, Move())
 
     def _refit_users(self, loss: Loss, move: Move, trust: Floats = NO_CELLS, *, learn_spread: bool = True) -> float:
         """Return exp(−ELBO per rating) before the move: positive, and in proportion to a typical error."""

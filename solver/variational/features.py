@@ -16,7 +16,8 @@ from rmfnl.solver.variational.layout import NO_CELLS, Axis, Layout
 from rmfnl.solver.variational.tall import by_runs, column_means, gram, orthonormalize, random_vectors
 
 PATTERN_VECTORS = 64
-ROUNDS = 3
+# Rounds of subspace iteration. The last two lower the error by about 0.1%, which a trial can do without.
+ROUNDS, TRIAL_ROUNDS = 4, 2
 # The pattern is scaled by counts to this power on both sides, so that no bestseller claims a vector.
 DAMPING = -0.375
 # Features are weighted by their singular value to this power, which trusts the leading ones most.
@@ -86,7 +87,7 @@ class Features:
         return PriorMap(loadings, np.vstack([coefficients[0] - self.means @ raw, raw[:2]]))
 
 
-def find_features(layout: Layout, random: np.random.Generator) -> tuple[Features, Features]:
+def find_features(layout: Layout, random: np.random.Generator, rounds: int) -> tuple[Features, Features]:
     """Return the users' and the items' features, by subspace iteration on the pattern."""
     axes, pool = (layout.users, layout.items), layout.pool
     damping = [(np.maximum(axis.masses, 1) ** np.float32(DAMPING))[:, None] for axis in axes]
@@ -98,11 +99,11 @@ def find_features(layout: Layout, random: np.random.Generator) -> tuple[Features
 
     basis = random_vectors(len(layout.items.rows), width, random)
     basis *= damping[1]
-    for number in range(ROUNDS):
+    for number in range(rounds):
         basis = spread(0, basis)
         orthonormalize(basis, damping[0], damping[0], pool)
         basis = spread(1, basis)
-        item_sums = basis.copy() if number == ROUNDS - 1 else basis
+        item_sums = basis.copy() if number == rounds - 1 else basis
         orthonormalize(basis, damping[1], damping[1], pool)
     sums = spread(0, basis), item_sums
     structure = _structure(gram(sums[0], pool, scales=damping[0]), axes)

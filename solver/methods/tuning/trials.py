@@ -14,12 +14,12 @@ from rmfnl.solver.objective.trial import Split
 from rmfnl.solver.settings.rating import ScalesName
 from rmfnl.solver.variational.descent import Descent
 from rmfnl.solver.variational.export import Export
+from rmfnl.solver.variational.features import TRIAL_ROUNDS
 from rmfnl.solver.variational.layout import Layout
 from rmfnl.solver.variational.scales import Scales
 
 # A trial stops at this many times the final fit's tolerance, or after so many iterations.
 SLACK, MOST_ITERATIONS = 2.5, 10
-LEAST, CONT, FRESH = 1, 1, 2
 # It goes on, up to the limit, while it gains this much: its noise is then still falling.
 FAST_GAIN, ITERATION_LIMIT = 0.015, 100
 
@@ -57,13 +57,13 @@ class Trials:
         layout = Layout(training, Scales.of(training, kind, centred=self._biases), self._stage.pool)
         random = np.random.default_rng([self._stage.seed, 3])
         descent = Descent(layout, rank, biases=self._biases)
-        for _ in begin(descent, loss, rank, random):
+        for _ in begin(descent, loss, rank, random, TRIAL_ROUNDS):
             pass
-        return self._settled(descent, loss, FRESH * self._tolerance)
+        return self._settled(descent, loss, 2 * self._tolerance)
 
     def continued(self, start: Candidate, loss: Loss) -> Candidate:
         """Go on from a trial, which stays as it is."""
-        return self._settled(start.descent.copy(), loss, CONT * self._tolerance)
+        return self._settled(start.descent.copy(), loss, self._tolerance)
 
     def relative_errors(self, candidate: Candidate) -> Doubles:
         """Return the held-out errors over the deviations that the trial expects of them."""
@@ -74,7 +74,7 @@ class Trials:
         values = islice(descent.iterate(loss), ITERATION_LIMIT)
         for count, (before, after) in enumerate(pairwise(values), 1):
             least = tolerance if count < MOST_ITERATIONS else FAST_GAIN
-            if (count > LEAST and not before - after >= least * after) or self._stage.expired():
+            if (count > 1 and not before - after >= least * after) or self._stage.expired():
                 break
         predictions = Export(descent, descent.rank).predictor().predict(*self._pairs)
         units = descent.layout.scales.of_cells(*self._pairs)
