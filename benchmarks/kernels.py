@@ -25,7 +25,7 @@ from rmfnl.solver.optimize.coordinate import Ascent
 from rmfnl.solver.optimize.starts import continued_start
 from rmfnl.solver.optimize.surrogate import Surrogate
 from rmfnl.solver.variational.descent import Descent
-from rmfnl.solver.variational.features import find_features
+from rmfnl.solver.variational.features import ROUNDS
 from rmfnl.solver.variational.layout import Layout
 from rmfnl.solver.variational.scales import Scales
 
@@ -77,9 +77,9 @@ def variational_iterates(ratings: Ratings) -> Iterator[float]:
     """Thirty factors and the two biases make rows as wide as the other kernels'."""
     random = np.random.default_rng(0)
     layout = Layout(ratings, Scales.of(ratings, "common", centred=True), Pool())
-    descent = Descent(layout, find_features(layout, random), RANK - 2, biases=True)
+    descent = Descent(layout, RANK - 2, biases=True)
     loss = relative_loss(Settings(loss="lsp", relative_smoothing=3, relative_theta=8))
-    list(begin(descent, loss, RANK - 2, random))
+    list(begin(descent, loss, RANK - 2, random, ROUNDS))
     return descent.iterate(loss)
 
 

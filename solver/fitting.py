@@ -111,12 +111,7 @@ def _run_stages(run: Run) -> tuple[Solved, Quality | None]:
     if discounted is not None:
         run.ratings = submitted.select(~discounted)
     method = method_for(run.settings)
-    plan = method.plan(run)
-    lists = _fit_relevance(run, plan.trial if len(run.ratings) >= FEWEST_RATINGS else None)
-    run.settings = plan.settings.filled(**lists.settings)
-    run.bounds = Bounds.of(run.settings.clip, submitted)
-    quality = _measure(run, plan, lists)
-    del plan  # Its trial holds a copy of many of the ratings.
+    lists, quality = _lists_and_quality(run, method.plan(run), submitted)
     model, outcome = method.solve(run)
     if discounted is not None:
         trust = np.zeros(len(submitted), np.float32)
@@ -134,6 +129,17 @@ def _find_campaigns(run: Run) -> Findings:
     return find_campaigns(run.ratings, run.settings, Stage(run.pool))
 
 
+def _lists_and_quality(run: Run, plan: Plan, submitted: Ratings) -> tuple[Fitted, Quality | None]:
+    """Complete the run's settings. This is the last use of the plan, which holds a copy of many ratings."""
+    run.bounds = Bounds.of(plan.settings.clip, submitted)
+    lists, quality = run.pool.both(
+        lambda: _fit_relevance(run, plan.trial if len(run.ratings) >= FEWEST_RATINGS else None),
+        lambda: _measure(run, plan),
+    )
+    run.settings = plan.settings.filled(**lists.settings)
+    return lists, quality and quality.with_lists(lists.ndcg, lists.popular_ndcg)
+
+
 def _fit_relevance(run: Run, trial: Trial | None) -> Fitted:
     if not run.settings.relevance:
         return Fitted(None, {}, None, None, [])
@@ -142,10 +148,10 @@ def _fit_relevance(run: Run, trial: Trial | None) -> Fitted:
     return fit_relevance(run.ratings, run.settings, stage_of(run, "relevance"), trial=trial, earlier=earlier)
 
 
-def _measure(run: Run, plan: Plan, lists: Fitted) -> Quality | None:
+def _measure(run: Run, plan: Plan) -> Quality | None:
     if not plan.predictions:
         return None
-    quality = measure(plan.folds, plan.predictions, run.bounds, lists.ndcg, lists.popular_ndcg)
+    quality = measure(plan.folds, plan.predictions, run.bounds)
     if len(run.ratings) >= FEWEST_RATINGS:
         graded = is_graded(run.ratings.values)
         run.warnings += warnings_about(quality, damaged=is_harsh(plan.settings), graded=graded)

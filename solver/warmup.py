@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from rmfnl.solver.campaigns.search import find_campaigns
 from rmfnl.solver.data.ratings import Holdout, Ratings
 from rmfnl.solver.fitting import fit
+from rmfnl.solver.objective.stage import Stage
 from rmfnl.solver.settings import Settings
 
 
@@ -17,6 +19,17 @@ def warm_up() -> None:
 def warm_up_default() -> None:
     """Compile or load only what star ratings need when they come with no settings."""
     _fit(Settings(model="variational"))
+    _search()
+
+
+def _search() -> None:
+    """A campaign with times takes the search through all of its kernels."""
+    users, items = np.divmod(np.arange(6000), 40)
+    paid = (users < 20) & (items < 8)
+    values = np.where(paid, 5, np.where(items < 8, 1, users * items % 5 + 1))
+    kept = paid | ((users * 7 + items * 3) % 11 < 2)
+    ratings = Ratings.from_columns(users[kept], items[kept], values[kept], times=1e9 + users[kept])
+    find_campaigns(ratings, Settings(campaigns="discount"), Stage())
 
 
 def _fit(settings: Settings) -> None:

@@ -144,7 +144,9 @@ def _load(_: Any, pointer: Any, offset: Any) -> Any:
 def _load_block(_: Any, pointer: Any, offset: Any) -> Any:
     """pointer[offset : offset + 32]."""
     lanes = ir.VectorType(_FLOAT, BLOCK)
-    return _typed(_BLOCK, (pointer, types.int64), lambda b, *place: b.load(_lanes_at(b, *place, lanes), align=4))
+    return _typed(
+        _BLOCK, (pointer, types.int64), lambda b, *place: b.load(_lanes_at(b, *place, lanes), align=4)
+    )
 
 
 def _store(_: Any, pointer: Any, offset: Any, vector: Any) -> Any:
@@ -161,7 +163,9 @@ def _accumulate(_: Any, pointer: Any, offset: Any, vector: Any) -> Any:
 
     def emit(builder: Any, start: Any, skip: Any, lanes: Any) -> Any:
         place = _lanes_at(builder, start, skip, doubles)
-        return builder.store(builder.fadd(builder.load(place, align=8), builder.fpext(lanes, doubles)), place, align=8)
+        return builder.store(
+            builder.fadd(builder.load(place, align=8), builder.fpext(lanes, doubles)), place, align=8
+        )
 
     return _typed(types.void, (pointer, types.int64, _VECTOR), emit)
 

@@ -5,6 +5,7 @@ lives for one fit is safe across a fork and beside another fit in the same proce
 """
 
 import contextvars
+import operator
 import os
 import threading
 from collections import deque
@@ -13,6 +14,7 @@ from typing import Any, Self, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 
 def available_threads() -> int:
@@ -87,6 +89,11 @@ class Pool:
         if batch.errors:
             raise batch.errors[min(batch.errors)]
         return batch.results
+
+    def both(self, first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:
+        """Call two functions side by side, the first on the calling thread."""
+        results: list[Any] = self.map(operator.call, (first, second))
+        return results[0], results[1]
 
     def _offer(self, batch: _Batch) -> None:
         with self._changed:

@@ -223,7 +223,10 @@ def _add_moments(
 ) -> None:
     """Add a strip's Σ ω r v, Σ ω v² and Σ ω z to the workspace. `weighted` are ω r."""
     for k in range(0, width, BLOCK):
-        residual_sum, squares = load_block(work, RESIDUAL_SUM * width + k), load_block(work, SQUARES * width + k)
+        residual_sum, squares = (
+            load_block(work, RESIDUAL_SUM * width + k),
+            load_block(work, SQUARES * width + k),
+        )
         for n in range(count):
             v = load_block(partners, columns[n] * 2 * width + k)
             residual_sum += weighted[n] * v
@@ -339,9 +342,7 @@ def _multiply_by_hessian(
 
 
 @inline
-def _finish(
-    work: Pointer, row: Pointer, gaps: Pointer, stretch: float, blend: float, width: int
-) -> float:
+def _finish(work: Pointer, row: Pointer, gaps: Pointer, stretch: float, blend: float, width: int) -> float:
     """Write the row's new moments and gaps. Return the change from Σ ω r² to Σ ω e², without its ΔᵀHΔ."""
     errors = splat(0)
     for k in range(0, width, LANES):

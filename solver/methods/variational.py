@@ -124,7 +124,9 @@ def _start(
     return iterate.value
 
 
-def begin(descent: Descent, loss: Loss, rank: int, random: np.random.Generator, rounds: int) -> Iterator[float]:
+def begin(
+    descent: Descent, loss: Loss, rank: int, random: np.random.Generator, rounds: int
+) -> Iterator[float]:
     """Take a descent through its first iterations, down to so many factors.
 
     Spare factors cost nothing within a block, and a fit that starts with them meets fewer poor minima.

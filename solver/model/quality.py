@@ -1,7 +1,7 @@
 """How good a model is, measured on ratings that a trial fit did not see."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,14 +36,12 @@ class Quality:
     baselines: Baselines
     ndcg: float | None = None
 
+    def with_lists(self, ndcg: float | None, popular_ndcg: float | None) -> "Quality":
+        """Add the scores of lists by relevance and of bestsellers."""
+        return replace(self, ndcg=ndcg, baselines=replace(self.baselines, popular_ndcg=popular_ndcg))
 
-def measure(
-    folds: Sequence[Split],
-    predictions: Sequence[Doubles],
-    bounds: Bounds,
-    ndcg: float | None,
-    popular_ndcg: float | None,
-) -> Quality:
+
+def measure(folds: Sequence[Split], predictions: Sequence[Doubles], bounds: Bounds) -> Quality:
     """Score the predictions of each fold's held-out ratings, and the baselines'."""
     held = [fold.random for fold in folds]
     values = np.concatenate([part.values for part in held])
@@ -53,8 +51,8 @@ def measure(
         score_predictions(bounds.apply(np.concatenate(each), items), values, weights)
         for each in (predictions, *zip(*map(_baselines, folds), strict=True))
     )
-    baselines = Baselines(constant.rmse or 0.0, biases.rmse or 0.0, popular_ndcg)
-    return Quality(len(values), own.rmse or 0.0, own.mae or 0.0, baselines, ndcg)
+    baselines = Baselines(constant.rmse or 0.0, biases.rmse or 0.0)
+    return Quality(len(values), own.rmse or 0.0, own.mae or 0.0, baselines)
 
 
 def _baselines(fold: Split) -> tuple[Doubles, Doubles]:

@@ -151,7 +151,8 @@ class Rows:
             other = np.pad(other, ((0, 0), (0, spare)))
         out = factor_matrix(len(self), width + spare)
         pool.map(
-            lambda run: products.multiply(*run, self.starts, self.columns, values, cap, other, out), self.tasks
+            lambda run: products.multiply(*run, self.starts, self.columns, values, cap, other, out),
+            self.tasks,
         )
         return np.ascontiguousarray(out[:, :width])
 

@@ -14,8 +14,10 @@ FEWEST_RATINGS = 100
 # Telling settings apart takes about this many held-out ratings, so a small upload is split several times.
 ENOUGH_HELD_OUT = 5000
 MOST_HELD_OUT = 100_000
-# Larger uploads are tried on a sample of users: this many ratings or a fifth, whichever is more.
+# Larger uploads are tried on a sample of users that has this many ratings. The sampled users keep all of
+# theirs, so only the items lose evidence: the sample grows, up to a fifth, until the average item has enough.
 TRIED_WHOLE = 2_000_000
+ENOUGH_PER_ITEM = 300
 MOST_LATEST = 5
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
@@ -87,7 +89,8 @@ def fold_seed(seed: int, number: int) -> int:
 
 def tried_share(ratings: Ratings) -> float:
     """Return the share of the users whose ratings a search tries."""
-    return min(max(TRIED_WHOLE / max(len(ratings), 1), 0.2), 1.0)
+    wanted = max(TRIED_WHOLE, min(ENOUGH_PER_ITEM * len(ratings.items), len(ratings) / 5))
+    return min(wanted / max(len(ratings), 1), 1.0)
 
 
 def _drawn(ratings: Ratings, count: int, seed: int) -> Array:
@@ -106,8 +109,11 @@ def _drawn(ratings: Ratings, count: int, seed: int) -> Array:
     keys *= _GOLDEN_RATIO
     keys ^= keys >> np.uint64(32)
     keys *= _GOLDEN_RATIO
+    # The keys are uniform, so the lowest lie below a bound that few others do.
+    low = np.flatnonzero(keys < min(2**64 * (count + count // 10) // len(keys), 2**64 - 1))
+    low = low if len(low) > count else np.arange(len(keys))
     drawn = np.zeros(len(ratings), bool)
-    drawn[np.argpartition(keys, count)[:count]] = True
+    drawn[low[np.argpartition(keys[low], count)[:count]]] = True
     return drawn
 
 

@@ -13,7 +13,15 @@ from rmfnl.solver.kernels.arrays import Doubles, Floats
 from rmfnl.solver.objective.losses import Loss
 from rmfnl.solver.variational.features import ROUNDS, find_features
 from rmfnl.solver.variational.layout import NO_CELLS, Layout
-from rmfnl.solver.variational.side import FACTORS, FIRST_PRECISION, ITEM_BIAS, USER_BIAS, Move, Side, belief_width
+from rmfnl.solver.variational.side import (
+    FACTORS,
+    FIRST_PRECISION,
+    ITEM_BIAS,
+    USER_BIAS,
+    Move,
+    Side,
+    belief_width,
+)
 from rmfnl.solver.variational.tall import by_runs, column_means, gram, orthonormalize, random_vectors
 
 # Variances are phased in over so many iterations. At full size from the start they would prune weak factors.
@@ -92,10 +100,14 @@ class Descent:
             yield self._refit_users(loss, Move(), trust)
             self.items.refit(self.users, loss, Move())
 
-    def _refit_users(self, loss: Loss, move: Move, trust: Floats = NO_CELLS, *, learn_spread: bool = True) -> float:
+    def _refit_users(
+        self, loss: Loss, move: Move, trust: Floats = NO_CELLS, *, learn_spread: bool = True
+    ) -> float:
         """Return exp(−ELBO per rating) before the move: positive, and in proportion to a typical error."""
         energy = self.users.divergence() + self.items.divergence()
-        energy += self.users.refit(self.items, loss, move._replace(scored=True), trust, learn_spread=learn_spread)
+        energy += self.users.refit(
+            self.items, loss, move._replace(scored=True), trust, learn_spread=learn_spread
+        )
         return math.exp(min(energy / self.users.counts.sum(dtype=float), 700.0))
 
     @property

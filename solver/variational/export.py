@@ -20,6 +20,7 @@ from rmfnl.solver.variational.features import table_of_tags
 from rmfnl.solver.variational.posterior import NOISE, SPREAD, UNIT, VariationalPosterior
 from rmfnl.solver.variational.scales import Scales
 from rmfnl.solver.variational.side import FACTORS, ITEM_BIAS, USER_BIAS, Side
+from rmfnl.solver.variational.tall import by_runs
 
 # A reported noise level is shrunk towards the fit's steadier one, which counts as this many ratings.
 REPORTED_NOISE_RATINGS = (10.0, 20.0)
@@ -35,22 +36,17 @@ class Export:
         self._rank = rank
         self._scales = descent.layout.scales
         self._sides = descent.users, descent.items
-        self._cold_starts = [side.cold_start() for side in self._sides]
+        self._cold_starts = descent.layout.pool.map(Side.cold_start, self._sides)
         # Measuring from an unknown row moves its part into the other side's biases, so these must exist.
         self._origins = np.array(
             [self._cold_starts[n][0] * self._sides[1 - n].free[1 - n] for n in (USER_BIAS, ITEM_BIAS)]
         )
-        self._user_means = _for_all_ids(descent.users, descent.users.means, self._cold_starts[0][0])
-        self._item_moments = _for_all_ids(descent.items, descent.items.moments, self._cold_starts[1])
-        _place_by_tags(descent, self._item_moments[:, 0])
+        self._tagged = _placed_by_tags(descent)
 
     def predictor(self) -> Predictor:
         """Return the offset, the biases and the factors."""
         scales = self._scales
-        sides = [
-            in_caller_units(means, side, self._origins, scales, self._rank)
-            for side, means in enumerate((self._user_means, self._item_moments[:, 0]))
-        ]
+        sides = self._descent.layout.pool.map(self._in_caller_units, (USER_BIAS, ITEM_BIAS))
         offset = scales.units.centre + scales.units.scale * float(self._origins[0] @ self._origins[1])
         if scales.kind != "common":
             offset = float(scales.centres[-1])
@@ -58,14 +54,21 @@ class Export:
             sides[line] = on_own_scales(*sides[line], scales.centres[:-1] - offset, scales.spreads[:-1])
         return Predictor.of(offset, (sides[0][0], sides[1][0]), (sides[0][1], sides[1][1]))
 
-    def posterior(self, deviation_factor: float) -> VariationalPosterior:
-        """Return the uncertainties, and what fold-in and warm starts need."""
-        users, items = self._sides
+    def uncertainties(self, deviation_factor: float) -> tuple[Doubles, Doubles]:
+        """Return the users' and the items' tables, as `VariationalPosterior` describes them."""
         scales = self._scales
-        tables = [self._uncertainties(side) for side in (USER_BIAS, ITEM_BIAS)]
+        tables = self._uncertainties(USER_BIAS), self._uncertainties(ITEM_BIAS)
         if scales.kind != "common":
             tables[scales.kind == "item"][:, UNIT] = scales.spreads
         tables[0][:, UNIT] *= scales.units.scale * deviation_factor
+        return tables
+
+    def posterior(self, deviation_factor: float) -> VariationalPosterior:
+        """Return the uncertainties, and what fold-in and warm starts need."""
+        users, items = self._sides
+        scales, tables = self._scales, self.uncertainties(deviation_factor)
+        item_moments = _for_all_ids(items, items.moments, self._cold_starts[1])
+        item_moments[self._tagged[0], 0] = self._tagged[1]
         loadings, count_terms = users.features.prior_map(users.coefficients)
         return VariationalPosterior(
             scales_kind=scales.kind,
@@ -76,7 +79,7 @@ class Export:
             user_uncertainties=tables[0],
             item_uncertainties=tables[1],
             origins=self._origins,
-            item_moments=self._item_moments,
+            item_moments=item_moments,
             item_precisions=_for_all_ids(items, items.precisions, items.precisions.mean()),
             user_precisions=_for_all_ids(users, users.precisions, users.precisions.mean()),
             user_prior=np.array([users.free, users.prior_precisions]),
@@ -84,6 +87,26 @@ class Export:
             user_count_terms=count_terms,
             count_range=np.maximum([users.axis.masses.min(), users.axis.masses.max()], 1.0),
         )
+
+    def _in_caller_units(self, number: int) -> tuple[Doubles, Floats]:
+        side = self._sides[number]
+        biases, factors = np.empty(side.axis.total), np.empty((side.axis.total, self._rank), np.float32)
+
+        def put(ids: Array | slice, means: Array) -> None:
+            biases[ids], factors[ids] = in_caller_units(
+                means, number, self._origins, self._scales, self._rank
+            )
+
+        if len(side.means) < len(biases):
+            put(slice(None), self._cold_starts[number][:1].astype(np.float32))
+        by_runs(
+            lambda run: put(side.axis.numbers[run], side.means[run]),
+            len(side.means),
+            self._descent.layout.pool,
+        )
+        if number == ITEM_BIAS:
+            put(*self._tagged)
+        return biases, factors
 
     def _uncertainties(self, number: int) -> Doubles:
         side, other = self._sides[number], self._sides[1 - number]
@@ -125,14 +148,14 @@ def _for_all_ids(side: Side, rows: Array, unrated: Array | float) -> Array:
     return whole
 
 
-def _place_by_tags(descent: Descent, means: Floats) -> None:
-    """Predict the unrated items' means from their tags, by ridge regression on the rated items'.
+def _placed_by_tags(descent: Descent) -> tuple[Array, Floats]:
+    """Return the unrated items that have tags, and their means by ridge regression on the rated items'.
 
     The prior's own regression would read an empty pattern as obscurity, where it only means novelty.
     """
     ratings, items = descent.layout.ratings, descent.items
-    if ratings.item_table is None or not ratings.item_table.tagged or len(items.means) == len(means):
-        return
+    if ratings.item_table is None or not ratings.item_table.tagged or len(items.means) == items.axis.total:
+        return np.empty(0, np.intp), items.means[:0]
     tags = table_of_tags(ratings.item_table, MOST_TAGS)
     unrated = np.flatnonzero((ratings.item_counts == 0) & (tags.sum(axis=1) > 0))
     rated = tags[items.axis.numbers].astype(np.float64)
@@ -144,7 +167,7 @@ def _place_by_tags(descent: Descent, means: Floats) -> None:
     weighted = rated.multiply(weights[:, None]).T
     gram = (weighted @ rated).toarray() - len(weights) * np.outer(usual_tags, usual_tags)
     effects = np.linalg.solve(gram + TAG_RIDGE * np.eye(len(gram)), weighted @ (items.means - usual_means))
-    means[unrated] = usual_means - usual_tags @ effects + tags[unrated] @ effects
+    return unrated, (usual_means - usual_tags @ effects + tags[unrated] @ effects).astype(np.float32)
 
 
 def resume(

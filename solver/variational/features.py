@@ -108,7 +108,9 @@ def find_features(layout: Layout, random: np.random.Generator, rounds: int) -> t
     sums = spread(0, basis), item_sums
     structure = _structure(gram(sums[0], pool, scales=damping[0]), axes)
     tags = None, _tag_features(layout.ratings.item_table, layout.items)
-    users, items = pool.map(lambda side: Features.of(axes[side], sums[side], structure, tags[side], pool), (0, 1))
+    users, items = pool.map(
+        lambda side: Features.of(axes[side], sums[side], structure, tags[side], pool), (0, 1)
+    )
     return replace(users, basis=basis), items
 
 

@@ -17,6 +17,13 @@ from rmfnl.solver.variational.scales import Scales
 NOISE, SPREAD, UNIT = range(3)
 
 
+def deviations_of(users: Doubles, items: Doubles) -> Doubles:
+    """Return the deviation of each pair, given its rows of the two tables of uncertainties."""
+    variances = users[:, NOISE] * items[:, NOISE] + users[:, SPREAD] + items[:, SPREAD]
+    deviations: Doubles = np.sqrt(variances) * users[:, UNIT] * items[:, UNIT]
+    return deviations
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class VariationalPosterior:
     """Beliefs are standardised, and laid out as in `solver.variational.side`. The names are stored.
@@ -56,11 +63,7 @@ class VariationalPosterior:
 
     def deviations(self, user_numbers: Array, item_numbers: Array) -> Doubles:
         """Return the expected error of each pair's prediction, in the ratings' units; -1 is an unknown id."""
-        users = self.user_uncertainties[user_numbers].T
-        items = self.item_uncertainties[item_numbers].T
-        variances = users[NOISE] * items[NOISE] + users[SPREAD] + items[SPREAD]
-        deviations: Doubles = np.sqrt(variances) * users[UNIT] * items[UNIT]
-        return deviations
+        return deviations_of(self.user_uncertainties[user_numbers], self.item_uncertainties[item_numbers])
 
     def deviation(self, user_number: int, item_number: int) -> float:
         """Like `deviations` for one pair, at a tenth of its cost."""

@@ -81,13 +81,17 @@ def search(ratings: Ratings, given: Settings, folds: Sequence[Split], stage: Sta
     if len(ratings) >= FEWEST_RATINGS:
         shape, best = _choose_shape(splits, starts, losses, middle, stage)
     descent = best[0].descent
-    clear = _clear_rank(descent)
+    del starts
+    deviation_factor, (clear, predictor) = stage.pool.both(
+        lambda: _deviation_factor(splits, best, shape),
+        lambda: (_clear_rank(descent), Export(descent, descent.rank).predictor()),
+    )
     return Choice(
         shape,
         clear or descent.rank,
         scales.kind,
-        _deviation_factor(splits, best, shape),
-        Trial(folds[0], Export(descent, descent.rank).predictor()),
+        deviation_factor,
+        Trial(folds[0], predictor),
         [each.predictions for each in best],
         bool(clear),
         descent.noise * scales.units.scale,
@@ -157,7 +161,7 @@ def _better_scaled(trials: Trials, common: Candidate, own: Candidate) -> Candida
 def _choose_shape(
     splits: list[Trials], starts: list[Candidate], losses: list[Loss], middle: int, stage: Stage
 ) -> tuple[Doubles, list[Candidate]]:
-    """Walk outwards from the middle shape while that pays. Return the shape and each split's best trial."""
+    """Walk to gentler shapes while that pays, or else to harsher ones. Return the shape and the best trials."""
     pairs = list(zip(splits, starts, strict=True))
     judges = [HeldOutCost(trials.held, start.predictions, start.units) for trials, start in pairs]
     costs: dict[int, float] = {}

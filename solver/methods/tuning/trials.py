@@ -1,5 +1,6 @@
 """Trial fits of one split's training part, and their predictions of the part that is held out."""
 
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from rmfnl.solver.settings.rating import ScalesName
 from rmfnl.solver.variational.descent import Descent
 from rmfnl.solver.variational.export import Export
 from rmfnl.solver.variational.features import TRIAL_ROUNDS
-from rmfnl.solver.variational.layout import Layout
+from rmfnl.solver.variational.layout import NO_CELLS, Layout
+from rmfnl.solver.variational.posterior import deviations_of
 from rmfnl.solver.variational.scales import Scales
 
 # A trial stops at this many times the final fit's tolerance, or after so many iterations.
@@ -59,6 +61,7 @@ class Trials:
         descent = Descent(layout, rank, biases=self._biases)
         for _ in begin(descent, loss, rank, random, TRIAL_ROUNDS):
             pass
+        descent.users.features = replace(descent.users.features, basis=NO_CELLS)  # Only fold-in needs it.
         return self._settled(descent, loss, 2 * self._tolerance)
 
     def continued(self, start: Candidate, loss: Loss) -> Candidate:
@@ -67,8 +70,9 @@ class Trials:
 
     def relative_errors(self, candidate: Candidate) -> Doubles:
         """Return the held-out errors over the deviations that the trial expects of them."""
-        posterior = Export(candidate.descent, candidate.descent.rank).posterior(1.0)
-        return (self.held.values - candidate.predictions) / posterior.deviations(*self._pairs)
+        tables = Export(candidate.descent, candidate.descent.rank).uncertainties(1.0)
+        rows = (table.take(numbers, axis=0) for table, numbers in zip(tables, self._pairs, strict=True))
+        return (self.held.values - candidate.predictions) / deviations_of(*rows)
 
     def _settled(self, descent: Descent, loss: Loss, tolerance: float) -> Candidate:
         values = islice(descent.iterate(loss), ITERATION_LIMIT)

@@ -13,7 +13,7 @@ def test_held_out_ratings_count_by_their_weights():
     ratings = Ratings.from_columns("aabb", "xyxy", [3, 4, 13, 3], weights=[1, 3, 1, 1])
     held = np.array([False, True, True, False])
     split = Split(ratings.select(~held), ratings.select(held), ratings.select(held), 1.0)
-    quality = measure([split], [np.full(2, 3.0)], Bounds(), None, None)
+    quality = measure([split], [np.full(2, 3.0)], Bounds())
     assert quality.mae == pytest.approx((3 * 1 + 10) / 4)
     assert quality.rmse == pytest.approx(np.sqrt((3 * 1 + 100) / 4))
     assert quality.baselines.constant_rmse == pytest.approx(quality.rmse)

@@ -11,7 +11,6 @@ from rmfnl.solver.kernels.threads import Pool
 from rmfnl.solver.methods.variational import relative_loss
 from rmfnl.solver.variational import side as constants
 from rmfnl.solver.variational.descent import Descent
-from rmfnl.solver.variational.features import find_features
 from rmfnl.solver.variational.layout import Layout
 from rmfnl.solver.variational.scales import Scales
 from rmfnl.solver.variational.side import EVIDENCE, Move
@@ -26,7 +25,7 @@ def started(loss=LSP, *, rank=30, weighted=False, biases=True):
     weights = random.choice([0, 0.3, 1, 2], len(table)) if weighted else None
     ratings = Ratings.from_columns(*columns(table), weights=weights)
     layout = Layout(ratings, Scales.of(ratings, "common", centred=biases), Pool())
-    descent = Descent(layout, find_features(layout, random), rank, biases=biases)
+    descent = Descent(layout, rank, biases=biases)
     list(descent.begin(loss, random))
     return descent
 
@@ -50,8 +49,8 @@ def test_a_half_step_solves_each_rows_normal_equations(rank, weighted):
     i, j, values, weights, precisions, squares = cells(descent)
     slopes = weights * precisions * LSP.weight(np.sqrt(precisions * squares))
     prior, alpha, free = users.features.matrix @ users.coefficients, users.prior_precisions, users.free > 0
-    refit = users.propose(items, LSP, Move(stretch=1.0, directions=40))
-    users.accept(refit, learn_spread=False)
+    levels = users.precisions.copy()
+    users.refit(items, LSP, Move(stretch=1.0, directions=40), learn_spread=False)
     for row in range(0, 60, 7):
         v, z, w = items.means[j[i == row]].astype(float), items.variances[j[i == row]], slopes[i == row]
         hessian = ((v.T * w) @ v + np.diag(w @ z + alpha))[np.ix_(free, free)]
@@ -59,13 +58,19 @@ def test_a_half_step_solves_each_rows_normal_equations(rank, weighted):
         pull = ((values[i == row] - v[:, constants.ITEM_BIAS]) * w) @ v + alpha * prior[row]
         assert users.means[row, free] == pytest.approx(np.linalg.solve(hessian, pull[free]), abs=2e-4)
         assert users.variances[row, free] == pytest.approx(1 / np.diag(hessian), rel=1e-4)
-    assert refit.errors == pytest.approx(np.bincount(i, slopes * cells(descent)[-1]), rel=1e-3)
+    assert users.errors * levels / users.precisions == pytest.approx(
+        np.bincount(i, slopes * cells(descent)[-1]), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_the_traced_value_is_the_free_energy_per_rating(weighted):
+@pytest.mark.parametrize("aligned", [False, True])
+def test_the_traced_value_is_the_free_energy_per_rating(weighted, aligned):
     descent = started(weighted=weighted)
-    *_, value = islice(descent.iterate(LSP), 3)
+    descent.users.refit(descent.items, LSP, Move())
+    if aligned:
+        descent.align(12)
+    value = next(descent.copy().iterate(LSP))
     *_, weights, precisions, squares = cells(descent)
     energy = weights @ (LSP.value(np.sqrt(precisions * squares)) - np.log(precisions) / 2)
     for side, drawn in zip((descent.users, descent.items), constants.NOISE_RATINGS, strict=True):
@@ -90,6 +95,8 @@ def test_no_raw_iterate_rises(name, biases):
 def test_aligning_keeps_the_predictions_and_orders_the_factors():
     descent = started()
     before = descent.users.means @ descent.items.means.T
+    foreseen = descent.strengths(aligned=True)
     descent.align(descent.rank)
+    assert descent.strengths() == pytest.approx(np.sort(foreseen)[::-1], rel=1e-3, abs=1e-6)
     assert descent.users.means @ descent.items.means.T == pytest.approx(before, abs=1e-3)
     assert (np.diff(descent.strengths()) < 1e-6).all()
