@@ -111,7 +111,7 @@ def refit_beliefs(
     results: Results,
     workspace: Floats,
 ) -> float:
-    """Refit rows `first:last` in place, and return their summed loss beforehand. Empty `weights` are all 1."""
+    """Refit rows `first:last` in place, and return their loss beforehand. Empty `weights` are all 1."""
     width = own.moments.shape[2]
     work, partners, sums = address(workspace), address(other.moments), address(results.sums)
     slopes, weighted, errors = at(work, VECTORS * width), scratch(STRIP), scratch(STRIP)

@@ -31,7 +31,7 @@ PLAIN_ITERATIONS = 2
 FIRST_SIZE = 0.17
 START_ROUNDS = 3
 # The penalty that keeps factors from fitting noise grows with the root of a row's number of cells. The
-# prior's first precision is this multiple of that root, on the side that has fewer, so that less is left to learn.
+# prior's first precision is this multiple of that root, on the side that has fewer cells a row.
 PRECISION_PER_ROOT = 2.0
 
 
@@ -95,7 +95,7 @@ class Descent:
         return first
 
     def iterate(self, loss: Loss, trust: Floats = NO_CELLS) -> Iterator[float]:
-        """Yield the objective once in each iteration, for ever, with the loss's slope at each cell in `trust`."""
+        """Yield the objective in each iteration, for ever, with the loss's slope at each cell in `trust`."""
         while True:
             yield self._refit_users(loss, Move(), trust)
             self.items.refit(self.users, loss, Move())
@@ -117,7 +117,7 @@ class Descent:
         return 1 / math.sqrt(users * items)
 
     def strengths(self, *, aligned: bool = False) -> Doubles:
-        """Return the size of each factor's part in a prediction, in noise deviations, or that after `align`."""
+        """Return the size of each factor's part in a prediction, in noise deviations, now or if aligned."""
         users, items = (self._covariance(side) for side in (self.users, self.items))
         squares = self._alignment(users, items)[1] if aligned else np.diag(users) * np.diag(items)
         strengths: Doubles = np.sqrt(squares.clip(0)) / self.noise

@@ -161,7 +161,7 @@ def _better_scaled(trials: Trials, common: Candidate, own: Candidate) -> Candida
 def _choose_shape(
     splits: list[Trials], starts: list[Candidate], losses: list[Loss], middle: int, stage: Stage
 ) -> tuple[Doubles, list[Candidate]]:
-    """Walk to gentler shapes while that pays, or else to harsher ones. Return the shape and the best trials."""
+    """Walk to gentler shapes while that pays, or else to harsher. Return the shape and the best trials."""
     pairs = list(zip(splits, starts, strict=True))
     judges = [HeldOutCost(trials.held, start.predictions, start.units) for trials, start in pairs]
     costs: dict[int, float] = {}
