@@ -1,45 +1,92 @@
-"""What jobs cost beside the same jobs on an earlier checkout, through two real services that take turns."""
+"""What a default job costs beside the same job on an earlier release, through two real services that take turns.
+
+    python -m benchmarks.releases DATA CHECKOUT [--millions 1 10 100] [--seeds 3]
+
+LIBMF fits the same ratings in the same run. Needs curl and Linux.
+"""
 
 import argparse
+import csv
+import os
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
 
 import numpy as np
+import pyarrow.parquet as pq
 
-from benchmarks.datasets import read, split
-from benchmarks.scaling import write_ratings
+from benchmarks import peers
+from benchmarks.datasets import Split, columns, read, split
+from benchmarks.ranking import LENGTH, Case
+from benchmarks.scaling import peak_bytes, write_ratings
+from benchmarks.upload import Earlier, post
 from tests.harness import Service, ok, planted
 
-RATINGS_ONLY = {"relevance": False, "campaigns": "off"}
+REAL_SETS = ("filmtrust", "ml-100k", "movietweetings", "ml-1m", "jester")
+LIBMF_EPOCHS = 20
 
 
-def run(service: Service, path: Path, settings: dict) -> dict:
-    """Return a job's result, with the seconds from its POST to its end as `job_seconds`."""
-    began = time.perf_counter()
-    job = ok(service.client.post("/jobs", params=settings, content=path.read_bytes()))
+def finish(service: Service, path: Path) -> tuple[dict, float, int]:
+    """Return a job, the seconds from its POST to its end, and the worker's peak memory."""
+    began, peak = time.perf_counter(), 0
+    _, job = post(service, path)
     while job["status"] in ("queued", "running"):
-        job = service.get(f"/jobs/{job['id']}", wait=30)
-    taken = time.perf_counter() - began
+        job, peak = service.get(f"/jobs/{job['id']}", wait=0.5), max(peak, peak_bytes(service))
     if job["status"] != "succeeded":
         raise SystemExit(job["error"])
+    return job, time.perf_counter() - began, peak
+
+
+def cost(service: Service, path: Path) -> tuple[float, float]:
+    job, seconds, peak = finish(service, path)
     ok(service.client.delete(f"/jobs/{job['id']}"))
-    return job["result"] | {"job_seconds": taken}
+    os.sync()  # Else the disk would be busy during the other's turn.
+    return seconds, peak / 1e6
 
 
-def compare(now: Service, earlier: Service, path: Path, rounds: int) -> None:
-    chosen = run(earlier, path, {})["settings"]
-    complete = {name: value for name, value in chosen.items() if value is not None}
-    cases = {
-        "a whole default job": ({}, {}, "job_seconds"),
-        "the rating fit with no settings": (RATINGS_ONLY, {}, "fit_seconds"),
-        "the rating fit with the earlier one's settings": (complete | RATINGS_ONLY, complete, "fit_seconds"),
-    }
-    for name, (own, theirs, field) in cases.items():
-        laps = [(run(now, path, own)[field], run(earlier, path, theirs)[field]) for _ in range(rounds)]
-        times = [median(column) for column in zip(*laps, strict=True)]
-        print(f"| {path.stem} | {name} | {times[0]:.2f} | {times[1]:.2f} | {times[0] / times[1]:.2f} |")
+def compare_costs(services: list[Service], path: Path, train: peers.Columns, rounds: int) -> None:
+    os.sync()
+    laps = np.array([[cost(service, path) for service in services] for _ in range(rounds)])
+    began = time.perf_counter()
+    peers.libmf_l2(train, 0.04, LIBMF_EPOCHS)
+    libmf = time.perf_counter() - began
+    (now, earlier), peaks = np.median(laps[..., 0], axis=0), laps[..., 1].max(axis=0)
+    ratio = np.median(laps[:, 0, 0] / laps[:, 1, 0])
+    print(
+        f"| {path.stem} | {now:.2f} | {earlier:.2f} | {ratio:.2f} | {libmf:.2f} | {peaks[0]:.0f} | {peaks[1]:.0f} |",
+        flush=True,
+    )
+
+
+def scores(service: Service, path: Path, case: Split) -> tuple[float, float]:
+    """Return the test RMSE, and the NDCG@10 of the lists by relevance."""
+    job, lists = finish(service, path)[0]["id"], Case(case)
+    predictions = []
+    for pairs in np.array_split(case.test[:, :2].astype(int), len(case.test) // 5000 + 1):
+        found = ok(service.client.post(f"/jobs/{job}/predict", json={"pairs": pairs.tolist()}))
+        predictions += [each["prediction"] for each in found["predictions"]]
+    query = {"format": "csv", "by": "relevance", "n": LENGTH}
+    rows = list(csv.DictReader(service.client.get(f"/jobs/{job}/recommendations", params=query).iter_lines()))
+    ok(service.client.delete(f"/jobs/{job}"))
+    users, items = (
+        ids.numbers(row[name] for row in rows)
+        for name, ids in (("user", lists.ratings.users), ("item", lists.ratings.items))
+    )
+    # A list that is short is filled with one of the user's own items, which is never a hit.
+    listed = np.repeat(lists.ratings.item_numbers[lists.ratings.starts[:-1], None], LENGTH, axis=1)
+    listed[users, [int(row["rank"]) - 1 for row in rows]] = items
+    return case.rmse(np.array(predictions)), lists.measure(listed).ndcg
+
+
+def compare_answers(services: list[Service], path: Path, table: np.ndarray, seeds: int) -> None:
+    laps = []
+    for seed in range(seeds):
+        case = split(table, seed=seed)
+        np.savetxt(path, case.train, ("%d", "%d", "%g"), ",")
+        laps.append([scores(service, path, case) for service in services])
+    now, earlier = np.mean(laps, axis=0)
+    cells = (f"{ours:.4f} | {ours / theirs - 1:+.2%}" for ours, theirs in zip(now, earlier, strict=True))
+    print(f"| {path.stem} | {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
@@ -47,23 +94,28 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("checkout", type=Path, help="a checkout of the earlier release")
     parser.add_argument("--millions", type=int, nargs="*", default=[1, 10], help="generated sets to add")
+    parser.add_argument("--seeds", type=int, default=3, help="splits of each public set to score")
     arguments = parser.parse_args()
-    elsewhere = {"PYTHONPATH": arguments.checkout.resolve(), "PYTHONSAFEPATH": 1}
     with (
         tempfile.TemporaryDirectory() as folder,
         Service(Path(folder, "now")) as now,
-        Service(Path(folder, "earlier"), env=elsewhere) as earlier,
+        Earlier(Path(folder, "earlier"), env={"PYTHONPATH": arguments.checkout.resolve()}) as earlier,
     ):
-        for service in (now, earlier):
-            service.fit(planted())
-        print("| ratings | what | now, s | earlier, s | ratio |")
-        path = Path(folder, "ml-1m.csv")
-        np.savetxt(path, split(read(arguments.data, "ml-1m")).train, "%d", ",")
-        compare(now, earlier, path, rounds=5)
+        services, path = [now, earlier], Path(folder, "ml-1m.csv")
+        np.savetxt(path, train := split(read(arguments.data, "ml-1m")).train, "%d", ",")
+        for service in services:  # Whatever is compiled in the background has been by the end of these.
+            service.fit(planted()), cost(service, path), cost(service, path)
+        print("| Ratings | Now, s | Earlier, s | Ratio | LIBMF, s | Peak now, MB | Earlier, MB |")
+        compare_costs(services, path, columns(train), rounds=7)
         for millions in arguments.millions:
-            path = Path(folder, f"{millions}M.parquet")
-            write_ratings(path, millions)
-            compare(now, earlier, path, rounds=3 if millions < 10 else 1)
+            write_ratings(path := Path(folder, f"{millions}M.parquet"), millions)
+            cells = tuple(column.to_numpy() for column in pq.read_table(path).columns)
+            compare_costs(services, path, cells, rounds={1: 7, 10: 3, 100: 1}[millions])
+        print("| Ratings | RMSE | Change | NDCG@10 | Change |")
+        for name in REAL_SETS if arguments.seeds else ():
+            compare_answers(
+                services, Path(folder, f"{name}.csv"), read(arguments.data, name), arguments.seeds
+            )
 
 
 if __name__ == "__main__":

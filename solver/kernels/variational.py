@@ -34,7 +34,7 @@ from rmfnl.solver.kernels.simd import (
     totals,
 )
 from rmfnl.solver.kernels.sparse import CompressedRows
-from rmfnl.solver.kernels.strips import STRIP, store_some
+from rmfnl.solver.kernels.strips import store_some
 
 # The workspace starts with these vectors, each as wide as a belief.
 (
@@ -50,7 +50,9 @@ from rmfnl.solver.kernels.strips import STRIP, store_some
     HESSIAN_PRODUCT,
     VECTORS,
 ) = range(11)
-_AHEAD = 12
+# A row is read in strips of so many cells. The next strip's partners are prefetched a few cache lines in each
+# loop, since memory cannot keep up with one loop that asks for all of them.
+STRIP = 32
 # Adding and subtracting this rounds vanishing factors to zero before they reach the slow denormal numbers.
 _FLUSH = 1e-6
 _PARTIAL_SUMS = STRIP * LANES
@@ -196,11 +198,7 @@ def _predict(
     for k in range(0, width, BLOCK):
         u, s, second = load_block(row, k), load_block(row, width + k), load_block(moments, k)
         for n in range((count + LANES - 1) & -LANES):
-            later = at(partners, columns[n + _AHEAD] * 2 * width + k)
-            prefetch(later)
-            prefetch(at(later, LINE_FLOATS))
-            prefetch(at(later, width))
-            prefetch(at(later, width + LINE_FLOATS))
+            prefetch(at(partners, columns[n + STRIP] * 2 * width + k))
             partner = at(partners, columns[n] * 2 * width)
             v = load_block(partner, k)
             product, spread = fold(u * v), fold(s * v * v + second * load_block(partner, width + k))
@@ -229,6 +227,9 @@ def _add_moments(
         )
         for n in range(count):
             v = load_block(partners, columns[n] * 2 * width + k)
+            later = at(partners, columns[n + STRIP] * 2 * width + k)
+            prefetch(at(later, LINE_FLOATS))
+            prefetch(at(later, width))
             residual_sum += weighted[n] * v
             squares += slopes[n] * (v * v)
         store(work, RESIDUAL_SUM * width + k, residual_sum)
@@ -236,6 +237,7 @@ def _add_moments(
         # A third sum in the same loop would not fit AVX2's sixteen registers.
         partner_variance = load_block(work, PARTNER_VARIANCE * width + k)
         for n in range(count):
+            prefetch(at(partners, columns[n + STRIP] * 2 * width + k + width + LINE_FLOATS))
             partner_variance += slopes[n] * load_block(partners, columns[n] * 2 * width + width + k)
         store(work, PARTNER_VARIANCE * width + k, partner_variance)
 

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from rmfnl.solver.data.bounds import is_graded
 from rmfnl.solver.data.units import CAP
 from rmfnl.solver.errors import FitError
 from rmfnl.solver.kernels.arrays import Doubles, Floats
@@ -29,9 +30,10 @@ PHASE_IN = 4
 # So many iterations do without features, which have little to predict until the factors have taken shape.
 PLAIN_ITERATIONS = 2
 FIRST_SIZE = 0.17
-START_ROUNDS = 3
-# The penalty that keeps factors from fitting noise grows with the root of a row's number of cells. The
-# prior's first precision is this multiple of that root, on the side that has fewer cells a row.
+START_ROUNDS = 4
+# Stars are mostly noise, and the penalty that keeps factors from fitting noise grows with the root of a row's
+# number of cells. So their prior starts at this multiple of that root, which saves iterations. Measurements may
+# have little noise and many factors, which such a prior would prune.
 PRECISION_PER_ROOT = 2.0
 
 
@@ -60,10 +62,12 @@ class Descent:
         """Start from a rough guess at the items, and yield the objective of the first iterations."""
         users, items = sides = self.users, self.items
         items.means[:, FACTORS:] = self._first_items(random)[:, : self.rank]
-        users.precisions[:] = 1.5
-        root = math.sqrt(min(side.axis.masses.mean() for side in sides))
-        for side in sides:
-            side.prior_precisions[FACTORS:] = max(FIRST_PRECISION, PRECISION_PER_ROOT * root)
+        if is_graded(self.layout.ratings.values):
+            root = math.sqrt(min(side.axis.masses.mean() for side in sides))
+            for side in sides:
+                side.prior_precisions[FACTORS:] = max(FIRST_PRECISION, PRECISION_PER_ROOT * root)
+        else:
+            users.precisions[:] = 1.5
         users.refit(items, loss, Move(1 / PHASE_IN, stretch=1.0), learn_spread=False)
         items.refit(users, loss, Move(1 / PHASE_IN, stretch=1.0), learn_spread=False)
         for number in range(2, PHASE_IN + 1):

@@ -14,7 +14,7 @@ from rmfnl.solver.data.ratings import Ratings
 from rmfnl.solver.kernels.arrays import Doubles
 from rmfnl.solver.methods.contestant import Contestant, Tuned
 from rmfnl.solver.methods.tuning.judging import HeldOutCost, inlier_size
-from rmfnl.solver.methods.tuning.shapes import MIDDLE, SHAPES, blend, shaped, usable_shapes
+from rmfnl.solver.methods.tuning.shapes import MIDDLE, SHAPES, TIE_WIDTH, blend, shaped, usable_shapes
 from rmfnl.solver.methods.tuning.trials import Candidate, Trials, usual_tolerance
 from rmfnl.solver.methods.variational import relative_loss, solve
 from rmfnl.solver.objective.losses import Loss
@@ -32,6 +32,9 @@ from rmfnl.solver.variational.side import FACTORS, belief_width
 USUAL_RANK, HIGHEST_RANK = 30, 126
 # A factor is clear above this many noise deviations, active above the second, and pruned below the last.
 CLEAR, ACTIVE, PRUNED = 0.5, 0.15, 0.05
+# With fewer cells than this for each degree of freedom, a trial may prune true factors and count them as noise.
+# That is ruled out if the weakest factor it found has this many noise deviations.
+SCARCE_CELLS, UNMISTAKABLE = 4, 1.5
 # Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
 RANK_GAIN = 0.01
 # Scales measured line by line are noisy, so they must lower the typical error by this share.
@@ -161,24 +164,31 @@ def _better_scaled(trials: Trials, common: Candidate, own: Candidate) -> Candida
 def _choose_shape(
     splits: list[Trials], starts: list[Candidate], losses: list[Loss], middle: int, stage: Stage
 ) -> tuple[Doubles, list[Candidate]]:
-    """Walk to gentler shapes while that pays, or else to harsher. Return the shape and the best trials."""
+    """Walk along the shapes while that pays. Return the shape and each split's best trial.
+
+    Costs are shares of the starts', which have the middle shape. They are taken to be convex in the shape.
+    """
     pairs = list(zip(splits, starts, strict=True))
     judges = [HeldOutCost(trials.held, start.predictions, start.units) for trials, start in pairs]
     costs: dict[int, float] = {}
     best = starts
-    for walk in (range(middle, -1, -1), range(middle + 1, len(losses))):
-        if costs and costs[middle] > min(costs.values()):
-            break
-        for number in walk:
-            if stage.expired() or (costs and losses[number] == losses[middle]):
-                break
-            found = [trials.continued(start, losses[number]) for trials, start in pairs]
-            costs[number] = sum(
-                judge.cost(each.predictions) for judge, each in zip(judges, found, strict=True)
-            )
-            if costs[number] > min(costs.values()):
-                break
-            best = found
+
+    def pays(number: int) -> bool:
+        nonlocal best
+        if stage.expired() or (costs and losses[number] in (losses[tried] for tried in costs)):
+            return False
+        found = [trials.continued(start, losses[number]) for trials, start in pairs]
+        costs[number] = float(
+            np.mean([judge.cost(each.predictions) for judge, each in zip(judges, found, strict=True)])
+        )
+        best = found if costs[number] <= min(costs.values()) else best
+        return best is found
+
+    first = max(middle - 1, 0)
+    if pays(first) and first and costs[first] < 1:
+        pays(0)
+    if costs.get(0, np.inf) > costs.get(first, 0) + TIE_WIDTH or not first:
+        all(map(pays, range(first + 1, len(losses))))
     return blend(costs or {middle: 1.0}), best
 
 
@@ -192,4 +202,8 @@ def _clear_rank(descent: Descent) -> int:
     """Return the number of clear factors if all others are pruned, and 0 for a fading spectrum."""
     strengths = descent.strengths(aligned=True)
     clear = int(np.count_nonzero(strengths > CLEAR))
-    return clear if np.count_nonzero(strengths > PRUNED) == clear else 0
+    if not clear or np.count_nonzero(strengths > PRUNED) > clear:
+        return 0
+    layout = descent.layout
+    is_scarce = len(layout.ratings) < SCARCE_CELLS * clear * (len(layout.users.rows) + len(layout.items.rows))
+    return 0 if is_scarce and np.sort(strengths)[-clear] < UNMISTAKABLE else clear
