@@ -1,4 +1,4 @@
-"""What a default job costs beside the same job on an earlier release, through two real services that take turns.
+"""A default job beside the same job on an earlier release, through two real services that take turns.
 
     python -m benchmarks.releases DATA CHECKOUT [--millions 1 10 100] [--seeds 3]
 
@@ -52,10 +52,8 @@ def compare_costs(services: list[Service], path: Path, train: peers.Columns, rou
     libmf = time.perf_counter() - began
     (now, earlier), peaks = np.median(laps[..., 0], axis=0), laps[..., 1].max(axis=0)
     ratio = np.median(laps[:, 0, 0] / laps[:, 1, 0])
-    print(
-        f"| {path.stem} | {now:.2f} | {earlier:.2f} | {ratio:.2f} | {libmf:.2f} | {peaks[0]:.0f} | {peaks[1]:.0f} |",
-        flush=True,
-    )
+    times = " | ".join(f"{each:.2f}" for each in (now, earlier, ratio, libmf))
+    print(f"| {path.stem} | {times} | {peaks[0]:.0f} | {peaks[1]:.0f} |", flush=True)
 
 
 def scores(service: Service, path: Path, case: Split) -> tuple[float, float]:

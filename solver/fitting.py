@@ -69,7 +69,7 @@ def fit(
     # Overflow needs no warning, because a result that is not finite is refused.
     with (
         Pool(threads or available_threads()) as pool,
-        _libraries().limit(limits=1),
+        _threaded_libraries().limit(limits=1),
         np.errstate(all="ignore"),
     ):
         run = Run(ratings, settings, pool, holdout=holdout, warm_start=warm_start, on_progress=on_progress)
@@ -156,6 +156,14 @@ def _measure(run: Run, plan: Plan) -> Quality | None:
         graded = is_graded(run.ratings.values)
         run.warnings += warnings_about(quality, damaged=is_harsh(plan.settings), graded=graded)
     return quality
+
+
+def _threaded_libraries() -> ThreadpoolController:
+    """Leave alone those on one thread: after a fork, any setting makes OpenBLAS start threads that spin."""
+    libraries = _libraries()
+    return libraries.select(
+        filepath=[each["filepath"] for each in libraries.info() if each["num_threads"] > 1]
+    )
 
 
 @cache

@@ -5,7 +5,9 @@ import numpy as np
 from rmfnl.solver.campaigns.search import find_campaigns
 from rmfnl.solver.data.ratings import Holdout, Ratings
 from rmfnl.solver.fitting import fit
+from rmfnl.solver.kernels.threads import Pool
 from rmfnl.solver.objective.stage import Stage
+from rmfnl.solver.relevance.histories import LONGEST_HISTORY, Histories
 from rmfnl.solver.settings import Settings
 
 
@@ -19,10 +21,13 @@ def warm_up() -> None:
 def warm_up_default() -> None:
     """Compile or load only what star ratings need when they come with no settings."""
     _fit(Settings(model="variational"))
-    _search()
+    _search_for_campaigns()
+    # A history that is too long is cut by a kernel of its own.
+    many = np.arange(LONGEST_HISTORY + 1)
+    Histories(Ratings.from_columns(0 * many, many, many), Pool())
 
 
-def _search() -> None:
+def _search_for_campaigns() -> None:
     """A campaign with times takes the search through all of its kernels."""
     users, items = np.divmod(np.arange(6000), 40)
     paid = (users < 20) & (items < 8)

@@ -17,7 +17,7 @@ from rmfnl.solver.methods.tuning.search import HIGHEST_RANK, USUAL_RANK
 from rmfnl.solver.objective.trial import ENOUGH_HELD_OUT, tried_share
 from rmfnl.solver.relevance import training as relevance
 from rmfnl.solver.settings import MAX_RANK, Settings
-from rmfnl.solver.variational.features import PATTERN_VECTORS
+from rmfnl.solver.variational.features import COMMONEST_TAGS, PATTERN_VECTORS
 from rmfnl.solver.variational.side import belief_width
 
 # An idle worker with its kernels loaded.
@@ -38,12 +38,13 @@ _GROWTH_BYTES, _GROWTH_PASSING_BYTES = _LAYOUT_BYTES + 48, 48
 _INNER_SOLVER_BYTES = 12
 
 # Arrays as wide as a belief, for each user and item. A search has three trials alive at once.
-_SEARCH_COPIES = 16
-_VARIATIONAL_COPIES = 9
+_SEARCH_COPIES = 8
+_VARIATIONAL_COPIES = 6
 _PENALIZED_COPIES = 6
 _INNER_SOLVER_COPIES = 11
 _GROWTH_COPIES = 6
-_PATTERN_BYTES = 20 * PATTERN_VECTORS
+# The features, and the vectors from which they are made.
+_PATTERN_BYTES, _TAG_BYTES = 9 * PATTERN_VECTORS, 12 * COMMONEST_TAGS
 
 
 def peak_of_fit(settings: Settings, ratings: Ratings) -> int:
@@ -84,7 +85,8 @@ def _highest_chosen_rank(settings: Settings, ratings: Ratings) -> int:
 
 
 def _belief_bytes(copies: int, settings: Settings, ratings: Ratings) -> int:
-    return 4 * copies * belief_width(_highest_chosen_rank(settings, ratings)) + _PATTERN_BYTES
+    features = _PATTERN_BYTES + (_TAG_BYTES if ratings.item_table else 0)
+    return 4 * copies * belief_width(_highest_chosen_rank(settings, ratings)) + features
 
 
 def _predictor_bytes(settings: Settings, ratings: Ratings) -> int:
@@ -128,7 +130,7 @@ def _solve(settings: Settings, ratings: Ratings) -> int:
     if name_of(settings) == "rmfnl" and not selecting_setting(settings):
         weights = 0 if ratings.weights is None else 4 * ratings.weights.nbytes
         beliefs = _ids(ratings) * _belief_bytes(_VARIATIONAL_COPIES, settings, ratings)
-        return _VARIATIONAL_BYTES * len(ratings) + weights + beliefs
+        return _VARIATIONAL_BYTES * len(ratings) + weights + min(settings.restarts or 1, 2) * beliefs
     rank = min(_highest_chosen_rank(settings, ratings), len(ratings.users), len(ratings.items))
     factors = _ids(ratings) * 4 * _PENALIZED_COPIES * (rank + LANES)
     return _PENALIZED_BYTES * len(ratings) + factors + _beyond_alternation(settings, ratings)

@@ -21,7 +21,7 @@ from rmfnl.solver.settings.rating import ScalesName
 from rmfnl.solver.settings.resolving import resolve
 from rmfnl.solver.variational.descent import Descent
 from rmfnl.solver.variational.export import Export, resume
-from rmfnl.solver.variational.features import ROUNDS
+from rmfnl.solver.variational.features import ROUNDS, Features
 from rmfnl.solver.variational.layout import Layout
 from rmfnl.solver.variational.posterior import VariationalPosterior
 from rmfnl.solver.variational.scales import Scales
@@ -83,6 +83,7 @@ def solve(run: Run, settings: Settings) -> Solved:
     outcome = run.follow(
         "fit", iterates, Units(), tolerance=config.tolerance, max_iterations=config.max_iterations
     )
+    descent.items.features = Features.constant(0)  # The model needs their memory, and not them.
     export = Export(descent, config.rank)
     trust /= np.float32(config.loss.weight(0.0))
     np.minimum(trust, 1, out=trust)

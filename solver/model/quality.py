@@ -7,7 +7,8 @@ import numpy as np
 
 from rmfnl.solver.data.bounds import Bounds
 from rmfnl.solver.data.ratings import Ratings
-from rmfnl.solver.kernels.arrays import Doubles
+from rmfnl.solver.kernels.arrays import Doubles, Floats, Numbers, Offsets, frozen
+from rmfnl.solver.kernels.compiling import kernel
 from rmfnl.solver.model.model import score_predictions
 from rmfnl.solver.objective.trial import Split
 
@@ -90,14 +91,45 @@ def warnings_about(quality: Quality, *, damaged: bool, graded: bool) -> list[str
 
 def _biases(ratings: Ratings, unit: float) -> tuple[float, Doubles, Doubles]:
     """Return the mean rating, and the users' and items' shrunken departures from it."""
-    weights = 1.0 if ratings.weights is None else ratings.weights
-    lines = ratings.user_numbers().astype(np.intp), ratings.item_numbers.astype(np.intp)
+    weights = frozen([] if ratings.weights is None else ratings.weights, np.float32)
     biases = np.zeros(len(ratings.users)), np.zeros(len(ratings.items))
-    masses = [np.bincount(line, ratings.weights, len(side)) for line, side in zip(lines, biases, strict=True)]
-    values = ratings.values / unit
-    mean = float((values * weights).sum() / (masses[0].sum() + 1e-300))
-    values -= mean
-    for side in (1, 0, 1):
-        rest = (values - biases[1 - side][lines[1 - side]]) * weights
-        biases[side][:] = np.bincount(lines[side], rest, len(biases[side])) / (masses[side] + _BIAS_RATINGS)
-    return mean, *biases
+    return _fit_biases(ratings.starts, ratings.item_numbers, ratings.values, weights, unit, *biases), *biases
+
+
+@kernel
+def _fit_biases(
+    starts: Offsets,
+    items: Numbers,
+    values: Doubles,
+    weights: Floats,
+    unit: float,
+    user_biases: Doubles,
+    item_biases: Doubles,
+) -> float:
+    """Fit the items, the users and the items again to the values in that unit. Empty `weights` are all 1."""
+    masses, sums = np.zeros(len(item_biases)), np.zeros(len(item_biases))
+    for cell in range(len(items)):
+        weight = weights[cell] if len(weights) else 1.0
+        masses[items[cell]] += weight
+        sums[items[cell]] += weight * (values[cell] / unit)
+    total = total_mass = 0.0
+    for item in range(len(sums)):
+        total, total_mass = total + sums[item], total_mass + masses[item]
+    mean = total / (total_mass + 1e-300)
+    for item in range(len(sums)):
+        sums[item] -= mean * masses[item]
+        item_biases[item] = sums[item] / (masses[item] + _BIAS_RATINGS)
+    for user in range(len(user_biases)):
+        rest = mass = 0.0
+        for cell in range(starts[user], starts[user + 1]):
+            weight = weights[cell] if len(weights) else 1.0
+            rest, mass = (
+                rest + weight * (values[cell] / unit - mean - item_biases[items[cell]]),
+                mass + weight,
+            )
+        user_biases[user] = rest / (mass + _BIAS_RATINGS)
+        for cell in range(starts[user], starts[user + 1]):
+            sums[items[cell]] -= (weights[cell] if len(weights) else 1.0) * user_biases[user]
+    for item in range(len(sums)):
+        item_biases[item] = sums[item] / (masses[item] + _BIAS_RATINGS)
+    return mean

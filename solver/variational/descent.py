@@ -32,8 +32,8 @@ PLAIN_ITERATIONS = 2
 FIRST_SIZE = 0.17
 START_ROUNDS = 4
 # Stars are mostly noise, and the penalty that keeps factors from fitting noise grows with the root of a row's
-# number of cells. So their prior starts at this multiple of that root, which saves iterations. Measurements may
-# have little noise and many factors, which such a prior would prune.
+# number of cells. So their prior starts at this multiple of that root, which saves iterations. Measurements
+# may have little noise and many factors, which such a prior would prune.
 PRECISION_PER_ROOT = 2.0
 
 

@@ -141,9 +141,9 @@ def on_own_scales(biases: Doubles, factors: Floats, centres: Array, spreads: Arr
 
 def _for_all_ids(side: Side, rows: Array, unrated: Array | float) -> Array:
     """Return an entry for each of the ratings' users or items, given those that have cells."""
-    whole = np.empty((side.axis.total, *rows.shape[1:]), rows.dtype)
-    if len(rows) < len(whole):
-        whole[:] = unrated
+    if len(rows) == side.axis.total:
+        return rows
+    whole = np.full((side.axis.total, *rows.shape[1:]), unrated, rows.dtype)
     whole[side.axis.numbers] = rows
     return whole
 

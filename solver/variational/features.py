@@ -57,19 +57,9 @@ class Features:
         return cls(ones, np.array([float(rows)]), np.empty(0), np.empty((0, 0)), NO_CELLS)
 
     @classmethod
-    def of(cls, axis: Axis, sums: Floats, structure: float, tags: Floats | None, pool: Pool) -> Self:
-        """`sums` is the pattern times the basis, and `structure` is how far to rely on it, from 0 to 1."""
-        counts = np.maximum(axis.masses, 1)[:, None]
-        rows, vectors = sums.shape
-        matrix = np.empty((rows, 3 + vectors + (0 if tags is None else tags.shape[1])), np.float32)
-        raw = matrix[:, 1:]
-
-        def fill(run: slice) -> None:
-            logs = np.log(counts[run])
-            parts = [np.ones_like(logs), logs, logs**2, sums[run] / np.sqrt(counts[run])]
-            np.concatenate(parts if tags is None else [*parts, tags[run]], axis=1, out=matrix[run])
-
-        by_runs(fill, rows, pool)
+    def of(cls, matrix: Floats, vectors: int, structure: float, pool: Pool) -> Self:
+        """Turn a `_raw_features` matrix in place. `structure` is how far to rely on the pattern, 0 to 1."""
+        raw, rows = matrix[:, 1:], len(matrix)
         means = column_means(raw, pool)
         covariance = gram(raw, pool, means) / rows
         mix = _mix(covariance, means, vectors)
@@ -103,15 +93,28 @@ def find_features(layout: Layout, random: np.random.Generator, rounds: int) -> t
         basis = spread(0, basis)
         orthonormalize(basis, damping[0], damping[0], pool)
         basis = spread(1, basis)
-        item_sums = basis.copy() if number == rounds - 1 else basis
+        if number == rounds - 1:
+            item_rows = _raw_features(axes[1], basis, _tag_features(layout.ratings.item_table, axes[1]), pool)
         orthonormalize(basis, damping[1], damping[1], pool)
-    sums = spread(0, basis), item_sums
-    structure = _structure(gram(sums[0], pool, scales=damping[0]), axes)
-    tags = None, _tag_features(layout.ratings.item_table, layout.items)
-    users, items = pool.map(
-        lambda side: Features.of(axes[side], sums[side], structure, tags[side], pool), (0, 1)
-    )
+    sums = spread(0, basis)
+    structure = _structure(gram(sums, pool, scales=damping[0]), axes)
+    matrices = _raw_features(axes[0], sums, None, pool), item_rows
+    users, items = pool.map(lambda matrix: Features.of(matrix, width, structure, pool), matrices)
     return replace(users, basis=basis), items
+
+
+def _raw_features(axis: Axis, sums: Floats, tags: Floats | None, pool: Pool) -> Floats:
+    """Return a column of ones and the raw features. `sums` is the pattern times the basis."""
+    counts = np.maximum(axis.masses, 1)[:, None]
+    matrix = np.empty((len(sums), 3 + sums.shape[1] + (0 if tags is None else tags.shape[1])), np.float32)
+
+    def fill(run: slice) -> None:
+        logs = np.log(counts[run])
+        parts = [np.ones_like(logs), logs, logs**2, sums[run] / np.sqrt(counts[run])]
+        np.concatenate(parts if tags is None else [*parts, tags[run]], axis=1, out=matrix[run])
+
+    by_runs(fill, len(matrix), pool)
+    return matrix
 
 
 def _structure(products: Doubles, axes: tuple[Axis, Axis]) -> float:

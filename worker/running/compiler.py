@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 
 from numba.core import event
+from threadpoolctl import threadpool_limits
 
 from rmfnl.solver.kernels.cache import can_save
 from rmfnl.solver.warmup import warm_up, warm_up_default
@@ -55,6 +56,7 @@ class FitKernels:
             self._background = subprocess.Popen([sys.executable, "-P", "-m", __name__, str(os.getpid())])
         else:
             load(warm_up, "jobs")
+        threadpool_limits(1, "blas")  # Every fit would do so, at a higher cost after a fork.
 
     def load_the_rest(self) -> None:
         """Call between jobs. Until the rest is compiled, a work-horse that needs it waits for it."""

@@ -32,7 +32,7 @@ from rmfnl.solver.variational.side import FACTORS, belief_width
 USUAL_RANK, HIGHEST_RANK = 30, 126
 # A factor is clear above this many noise deviations, active above the second, and pruned below the last.
 CLEAR, ACTIVE, PRUNED = 0.5, 0.15, 0.05
-# With fewer cells than this for each degree of freedom, a trial may prune true factors and count them as noise.
+# With fewer cells than this a degree of freedom, a trial may prune true factors and count them as noise.
 # That is ruled out if the weakest factor it found has this many noise deviations.
 SCARCE_CELLS, UNMISTAKABLE = 4, 1.5
 # Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
