@@ -20,6 +20,7 @@ SHAPES = {1: (6_040, 3_706), 10: (69_878, 10_677), 100: (480_189, 17_770)}
 # The search for campaigns adds nothing to the trace, so its time counts under `search`.
 STAGES = ("search", "relevance", "start", "fit")
 USERS_AT_ONCE = 3000
+SPARSE = (50_000, 300_000)
 
 
 def write_ratings(path: Path, millions: int) -> None:
@@ -41,6 +42,26 @@ def write_ratings(path: Path, millions: int) -> None:
             user, item = np.divmod(random.permutation(cells[np.diff(cells, prepend=-1) > 0])[:wanted], items)
             stars = 3.5 + np.einsum("tk,tk->t", left[user], right[item]) + random.normal(0, 0.7, len(user))
             writer.write_table(pa.table([user, item, stars.round().clip(1, 5)], schema=schema))
+
+
+def write_sparse_ratings(path: Path, users: int, items: int) -> None:
+    """A million stars from biases and noise, in which every user and every item has some."""
+    random = np.random.default_rng(0)
+    user, item = (random.permutation(np.arange(10**6) % size) for size in (users, items))
+    means = random.normal(3, 0.5, users)[user] + random.normal(0, 0.5, items)[item]
+    pq.write_table(
+        pa.table({"user": user, "item": item, "rating": random.normal(means, 0.7).round().clip(1, 5)}), path
+    )
+
+
+def cost_of_ids(service: Service, path: Path) -> None:
+    """Print the rise in the peak for each further user or item, with the number of ratings held fixed."""
+    for name, shapes in (("user", [(n, 5000) for n in SPARSE]), ("item", [(5000, n) for n in SPARSE])):
+        peaks = []
+        for shape in shapes:
+            write_sparse_ratings(path, *shape)
+            peaks.append(run(service, path)["peak"])
+        print(f"Each {name} takes {(peaks[1] - peaks[0]) / (SPARSE[1] - SPARSE[0]):.0f} bytes.", flush=True)
 
 
 def peak_bytes(service: Service) -> int:
@@ -75,13 +96,14 @@ def run(service: Service, path: Path) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", type=int, nargs="+", default=[1, 10], choices=SHAPES)
+    parser.add_argument("--millions", type=int, nargs="*", default=[1, 10], choices=SHAPES)
     arguments = parser.parse_args()
     parts = ("upload", *STAGES, "whole")
     with tempfile.TemporaryDirectory() as folder, Service(folder) as service:
         service.fit(planted())
         base, path = peak_bytes(service), Path(folder, "ratings.parquet")
         print(f"An idle worker holds {base / 1e6:.0f} MB.")
+        cost_of_ids(service, path)
         print("| ratings |", " | ".join(f"{part}, s" for part in parts), "| peak, MB | bytes a rating |")
         for millions in arguments.millions:
             write_ratings(path, millions)

@@ -4,12 +4,14 @@ Contenders take turns within each round, so that the machine's noise falls on al
 """
 
 import argparse
+import multiprocessing
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
+
+from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.datasets import Split, columns, read, split
@@ -34,11 +36,11 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def side_by_side(action: Callable[[], object]) -> None:
-    with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(action)
-        action()
-        other.result()
+def in_two_processes(action: Callable[[], object]) -> None:
+    other = multiprocessing.get_context("fork").Process(target=action)
+    other.start()
+    action()
+    other.join()
 
 
 def medians(contenders: dict[str, Callable[[], float]], rounds: int) -> dict[str, float]:
@@ -93,22 +95,30 @@ def race(case: Split, own: dict[str, Settings], rounds: int) -> dict[str, Curve]
 def costs(case: Split, settings: Settings, rounds: int) -> None:
     ratings, holdout = case.ratings(), case.holdout()
     yesterday = fit(Ratings.from_columns(*columns(case.train[: int(len(case.train) / 1.05)])), settings).model
-    single = partial(fit, ratings, settings, threads=1)
     fits = {
         "fixed settings": partial(fit, ratings, settings, threads=2),
         "no settings": partial(fit, ratings, RATINGS_ONLY, threads=2),
         "warm start after 5% more": partial(fit, ratings, RATINGS_ONLY, warm_start=yesterday, threads=2),
-        "fixed settings, one thread": single,
     }
-    # This one shows the most that a second core can give on this machine, at this moment.
-    actions = fits | {"paired": partial(side_by_side, single)}
-    times = medians({name: partial(seconds, action) for name, action in actions.items()}, rounds)
-    alone, paired = times["fixed settings, one thread"], times.pop("paired")
-    print(f"Two one-thread fits side by side get {2 * alone / paired:.2f} times as much done as one.")
+    times = medians({name: partial(seconds, action) for name, action in fits.items()}, rounds)
     print("| fit | RMSE | seconds | in fixed fits |")
     for name, taken in times.items():
         error = fits[name]().model.score(holdout).rmse
         print(f"| {name} | {error:.4f} | {taken:.3f} | {taken / times['fixed settings']:.2f} |")
+
+
+def second_thread(ratings: Ratings, rounds: int) -> None:
+    """Two one-thread fits in two processes show the most that a second core can give at this moment."""
+    single = partial(fit, ratings, threads=1)
+    actions = single, partial(fit, ratings, threads=2), partial(in_two_processes, single)
+    single()
+    with threadpool_limits(1):  # As in a worker.
+        laps = [[seconds(action) for action in actions] for _ in range(rounds)]
+    thread = median(alone / threaded for alone, threaded, _ in laps)
+    process = median(2 * alone / paired for alone, _, paired in laps)
+    share = median(paired / 2 / threaded for _, threaded, paired in laps)
+    print(f"On a whole default fit, a second thread gives {thread:.2f}, a second process {process:.2f}.")
+    print(f"The thread's gain is {share:.0%} of the process's.")
 
 
 def plot(curves: dict[str, Curve], path: Path) -> None:
@@ -140,6 +150,7 @@ def main() -> None:
         "rmfnl, penalised": fit(case.ratings(), RATINGS_ONLY.filled(rank=32, count_exponent=0.6)).settings,
     }
     costs(case, own["rmfnl"], arguments.rounds)
+    second_thread(case.ratings(), arguments.rounds)
     if not arguments.no_peers:
         curves = race(case, own, arguments.rounds)
         if arguments.plot:

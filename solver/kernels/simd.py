@@ -145,7 +145,9 @@ def _load_block(_: Any, pointer: Any, offset: Any) -> Any:
     """pointer[offset : offset + 32]."""
     lanes = ir.VectorType(_FLOAT, BLOCK)
     return _typed(
-        _BLOCK, (pointer, types.int64), lambda b, *place: b.load(_lanes_at(b, *place, lanes), align=4)
+        _BLOCK,
+        (pointer, types.int64),
+        lambda b, start, skip: b.load(_lanes_at(b, start, skip, lanes), align=4),
     )
 
 

@@ -130,8 +130,8 @@ class Side:
     ) -> tuple[float, Floats, Doubles, Doubles]:
         """Return the loss, the kernel's `errors` and `sums`, and featuresᵀ `gaps`."""
         rows, width = self.axis.rows, len(self.free)
-        beliefs = Beliefs(self.moments, self.precisions), Beliefs(other.moments, other.precisions)
-        given = rows.compressed, self.axis.weights, *beliefs
+        own, partners = Beliefs(self.moments, self.precisions), Beliefs(other.moments, other.precisions)
+        cells, weights = rows.compressed, self.axis.weights
         step = kernel_step(self.prior_precisions, self.free, loss, move)
         coefficients = self.coefficients.astype(np.float32)
         errors = np.empty_like(self.errors)
@@ -140,7 +140,7 @@ class Side:
             features = self.features.matrix[slice(*task)]
             results = Results(errors, np.dot(features, coefficients), np.zeros((2, width)), trust)
             workspace = np.empty(workspace_size(rows.counts[slice(*task)].max(), width), np.float32)
-            cost = refit_beliefs(*task, *given, step, results, workspace)
+            cost = refit_beliefs(*task, cells, weights, own, partners, step, results, workspace)
             return cost, results.sums, np.dot(features.T, results.gaps)
 
         costs, sums, trends = zip(*self._pool.map(run, rows.tasks), strict=True)

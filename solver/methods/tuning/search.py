@@ -85,9 +85,10 @@ def search(ratings: Ratings, given: Settings, folds: Sequence[Split], stage: Sta
         shape, best = _choose_shape(splits, starts, losses, middle, stage)
     descent = best[0].descent
     del starts
-    deviation_factor, (clear, predictor) = stage.pool.both(
+    clear = _clear_rank(descent)
+    deviation_factor, predictor = stage.pool.both(
         lambda: _deviation_factor(splits, best, shape),
-        lambda: (_clear_rank(descent), Export(descent, descent.rank).predictor()),
+        lambda: Export(descent, descent.rank).predictor(),
     )
     return Choice(
         shape,
