@@ -41,7 +41,8 @@ class Features:
     """`matrix` has a row for each of an axis's rows. Its columns are orthogonal, and the first is constant.
 
     `energies` are their sums of squares. The other columns are (raw features − `means`) @ `turn`, where the
-    raw ones are log n, log² n, Σ partners' `basis` / √n, and any tags. Only the users' `basis` is kept.
+    raw ones are log n, log² n, Σ partners' `basis` / √n, and any tags. Only fold-in needs `basis`, so
+    it is empty for the items.
     """
 
     matrix: Floats

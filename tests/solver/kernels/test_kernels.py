@@ -69,6 +69,10 @@ def test_layout_products_and_objective(dense):
     assert point.value == pytest.approx(dense.value(*parts), rel=1e-6)
     product = cells.by_user.multiply(cells.by_user.values, dense.factors.items, cells.pool)
     assert product == pytest.approx(dense.values @ parts[1], abs=1e-4)
+    capped = cells.by_user.multiply(cells.by_user.values, dense.factors.items, cells.pool, cap=0.5)
+    assert capped == pytest.approx(dense.values.clip(-0.5, 0.5) @ parts[1], abs=1e-4)
+    pattern = cells.by_user.multiply(np.empty(0, np.float32), dense.factors.items, cells.pool)
+    assert pattern == pytest.approx(dense.seen @ parts[1], abs=1e-4)
     for axis, sums in zip((1, 0), cells.margins(cells.by_user.values), strict=True):
         assert sums == pytest.approx(dense.values.sum(axis), abs=1e-4)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.datasets import columns, split
+from benchmarks.datasets import columns, planted, split
 from rmfnl.solver import Ratings, Settings, fit
 from rmfnl.solver.methods.tuning.judging import HeldOutCost, inlier_size
 from rmfnl.solver.objective.trial import Split
@@ -59,3 +59,15 @@ def test_a_split_shares_no_cell_and_holds_out_the_latest_for_lists():
     first_late = dict(sorted(latest, reverse=True))
     assert first_late
     assert all(item < first_late.get(user, np.inf) for user, item in training)
+
+
+def test_factors_that_a_trial_on_scarce_cells_lost_are_left_to_the_final_fit():
+    case = planted(1000, seed=1, rank=9, noise=0.3)
+    model = fit(case.ratings(), Settings(model="variational", relevance=False, campaigns="off")).model
+    assert model.score(case.holdout()).rmse < 0.5  # With a factor missing, it is above 1.
+
+
+def test_measurements_of_a_high_rank_are_not_pruned_by_the_prior_that_suits_stars():
+    case = planted(4000, rank=10)
+    model = fit(case.ratings(), Settings(model="variational", relevance=False, campaigns="off")).model
+    assert model.score(case.holdout()).rmse < 0.15

@@ -30,3 +30,17 @@ def test_losing_to_either_baseline_gets_a_warning(constant, biases, named):
 
     assert f"worse than {named} (RMSE 1 against 0.9)" in warnings(1.0)[0]
     assert warnings(0.9) == []
+
+
+def test_the_baseline_of_biases_is_three_rounds_of_shrunken_means():
+    random = np.random.default_rng(0)
+    weights = random.choice([0, 0.5, 2], (20, 15))
+    values = random.normal(3, 1, (20, 1)) + random.normal(size=15) + random.normal(size=(20, 15))
+    ratings = Ratings.from_columns(*np.divmod(np.arange(300), 15), values.ravel(), weights=weights.ravel())
+    mean = np.average(values, weights=weights)
+    items = (weights * (values - mean)).sum(0) / (weights.sum(0) + 4)
+    users = ((weights * (values - mean - items)).sum(1) / (weights.sum(1) + 4))[:, None]
+    items = (weights * (values - mean - users)).sum(0) / (weights.sum(0) + 4)
+    expected = np.sqrt(np.average((values - mean - users - items) ** 2, weights=weights))
+    quality = measure([Split(ratings, ratings, ratings, 1.0)], [values.ravel()], Bounds())
+    assert quality.baselines.biases_rmse == pytest.approx(expected)

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 
 from rmfnl.solver import Ratings
-from rmfnl.solver.objective.trial import Split
+from rmfnl.solver.objective.trial import Split, tried_share
+from tests.solver.methods.test_memory import of_size
 
 
 def held_out(users, items, seed=0):
@@ -19,3 +21,11 @@ def test_the_held_out_part_is_even_follows_the_seed_and_survives_more_ratings():
     assert 6 < np.bincount([int(user) for user, _ in held]).var() < 12
     assert len(held & held_out(users, items, seed=1)) < 300
     assert len(held & held_out(users[:-300], items[:-300])) > 1900
+
+
+@pytest.mark.parametrize(
+    ("items", "count", "tried"),
+    [(1000, 10**6, 10**6), (1000, 10**8, 2 * 10**6), (20_000, 10**8, 6 * 10**6), (10**6, 10**8, 2 * 10**7)],
+)
+def test_a_large_uploads_sample_follows_its_number_of_items(items, count, tried):
+    assert tried_share(of_size(1000, items, count)) == pytest.approx(tried / count)
