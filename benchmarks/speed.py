@@ -73,13 +73,14 @@ def finish(curve: Curve) -> int:
     return min(range(len(curve)), key=lambda n: max(round(curve[n][1], 3), TARGET))
 
 
-def race(case: Split, own: dict[str, Settings], rounds: int) -> dict[str, Curve]:
+def race(case: Split, own: dict[str, Settings], rivals: list[str], rounds: int) -> dict[str, Curve]:
     train = columns(case.train)
     curves = {name: own_curve(case, train, settings) for name, settings in own.items()}
-    curves |= {name: peer_curve(case, train, name) for name in PEERS}
+    curves |= {name: peer_curve(case, train, name) for name in rivals}
     ends = {name: finish(curve) for name, curve in curves.items()}
     contenders = {name: lambda name=name: own_curve(case, train, own[name])[ends[name]][0] for name in own}
-    for name, (peer, penalty, counts) in PEERS.items():
+    for name in rivals:
+        peer, penalty, counts = PEERS[name]
         contenders[name] = partial(seconds, partial(peer, train, penalty, counts[ends[name]]))
     times = medians(contenders, rounds)
     print(f"| library | RMSE | seconds to {TARGET}, or to its best | times the first's | best RMSE |")
@@ -141,7 +142,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     case = split(read(arguments.data, "ml-1m"))
@@ -151,8 +152,8 @@ def main() -> None:
     }
     costs(case, own["rmfnl"], arguments.rounds)
     second_thread(case.ratings(), arguments.rounds)
-    if not arguments.no_peers:
-        curves = race(case, own, arguments.rounds)
+    if arguments.peers:
+        curves = race(case, own, arguments.peers, arguments.rounds)
         if arguments.plot:
             plot(curves, arguments.plot)
 

@@ -16,9 +16,11 @@ from rmfnl.solver.data.sorting import count_numbers, gathered, renumber, sort_ce
 from rmfnl.solver.data.table import Table
 from rmfnl.solver.errors import InputError
 from rmfnl.solver.kernels.arrays import Array, Doubles, Floats, Numbers, Offsets, frozen
+from rmfnl.solver.kernels.threads import Pool, available_threads
 
 Duplicates = Literal["last", "latest", "mean", "sum", "error"]
 
+_FEWEST_FOR_THREADS = 100_000
 _ARRAYS = {
     "starts": np.int64,
     "item_numbers": np.int32,
@@ -119,8 +121,11 @@ class Ratings:
             raise InputError(
                 "duplicates=latest needs the ratings' times; name their column with time_column."
             )
-        users, user_map = renumber(user_ids, None if in_place else rows)
-        items, item_map = renumber(item_ids, None if in_place else columns)
+        with Pool(available_threads() if len(rows) > _FEWEST_FOR_THREADS else 1) as pool:
+            (users, user_map), (items, item_map) = pool.map(
+                lambda side: renumber(side[0], None if in_place else side[1]),
+                ((user_ids, rows), (item_ids, columns)),
+            )
         cells = sort_cells(rows, columns, user_map, item_map, in_place=in_place and duplicates != "error")
         if (repeats := Repeats.among(cells)) is None:
             kept = given.taken(cells.order, in_place)
