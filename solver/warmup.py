@@ -14,6 +14,10 @@ from rmfnl.solver.settings import Settings
 def warm_up() -> None:
     """Compile or load every kernel of the default method. Processes forked afterwards inherit them."""
     warm_up_default()
+    _search_for_campaigns()
+    # A history that is too long is cut by a kernel of its own.
+    many = np.arange(LONGEST_HISTORY + 1)
+    Histories(Ratings.from_columns(0 * many, many, many), Pool())
     for settings in (Settings(init="spectral"), Settings(init="greedy", rank=1), Settings(ordered=True)):
         _fit(settings.filled(max_iterations=1, relevance=False, campaigns="off"))
 
@@ -21,10 +25,6 @@ def warm_up() -> None:
 def warm_up_default() -> None:
     """Compile or load only what star ratings need when they come with no settings."""
     _fit(Settings(model="variational"))
-    _search_for_campaigns()
-    # A history that is too long is cut by a kernel of its own.
-    many = np.arange(LONGEST_HISTORY + 1)
-    Histories(Ratings.from_columns(0 * many, many, many), Pool())
 
 
 def _search_for_campaigns() -> None:
