@@ -70,7 +70,7 @@ def vector_share(kernel: Any) -> str:
     fresh = numba.njit(kernel.signatures[0], **options)(kernel.py_func)
     found = re.findall(r"vfn?m(?:add|sub)\d+(ps|ss)\s(.*)", fresh.inspect_asm(fresh.signatures[0]))
     wide = sum(kind == "ps" and "mm" in operands and "xmm" not in operands for kind, operands in found)
-    return f"{wide} of its {len(found)} float32 multiply-add instructions are eight lanes wide"
+    return f"{wide} of its {len(found)} float32 multiply-add instructions are eight lanes wide or more"
 
 
 def variational_iterates(ratings: Ratings) -> Iterator[float]:
