@@ -35,6 +35,8 @@ CLEAR, ACTIVE, PRUNED = 0.5, 0.15, 0.05
 # With fewer cells than this a degree of freedom, a trial may prune true factors and count them as noise.
 # That is ruled out if the weakest factor it found has this many noise deviations.
 SCARCE_CELLS, UNMISTAKABLE = 4, 1.5
+# Ratings are ample if there are so many, and one for each parameter of the usual rank.
+AMPLE = 200_000
 # Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
 RANK_GAIN = 0.01
 # Scales measured line by line are noisy, so they must lower the typical error by this share.
@@ -167,7 +169,8 @@ def _choose_shape(
 ) -> tuple[Doubles, list[Candidate]]:
     """Walk along the shapes while that pays. Return the shape and each split's best trial.
 
-    Costs are shares of the starts', which have the middle shape. They are taken to be convex in the shape.
+    Costs are shares of the starts', which have the middle shape. With ample ratings, two gentle shapes that
+    beat it and nearly tie show that there is little damage. With few they can tie under heavy damage too.
     """
     pairs = list(zip(splits, starts, strict=True))
     judges = [HeldOutCost(trials.held, start.predictions, start.units) for trials, start in pairs]
@@ -185,11 +188,18 @@ def _choose_shape(
         best = found if costs[number] <= min(costs.values()) else best
         return best is found
 
-    first = max(middle - 1, 0)
-    if pays(first) and first and costs[first] < 1:
-        pays(0)
-    if costs.get(0, np.inf) > costs.get(first, 0) + TIE_WIDTH or not first:
-        all(map(pays, range(first + 1, len(losses))))
+    layout = starts[0].descent.layout
+    is_ample = len(layout.ratings) >= max(
+        AMPLE, USUAL_RANK * (len(layout.users.rows) + len(layout.items.rows))
+    )
+    if is_ample and middle == MIDDLE:
+        if pays(1) and costs[1] < 1:
+            pays(0)
+        if costs.get(0, np.inf) > costs.get(1, 0) + TIE_WIDTH:
+            all(map(pays, range(MIDDLE, len(losses))))
+    else:
+        all(map(pays, range(middle, len(losses))))
+        all(map(pays, range(middle - 1, -1, -1)))
     return blend(costs or {middle: 1.0}), best
 
 

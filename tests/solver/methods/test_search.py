@@ -5,7 +5,10 @@ import pytest
 
 from benchmarks.datasets import columns, planted, split
 from rmfnl.solver import Ratings, Settings, fit
+from rmfnl.solver.methods.tuning import search
 from rmfnl.solver.methods.tuning.judging import HeldOutCost, inlier_size
+from rmfnl.solver.methods.tuning.shapes import SHAPES
+from rmfnl.solver.objective.stage import Stage
 from rmfnl.solver.objective.trial import Split
 from tests.solver.ratings import stars
 
@@ -71,3 +74,16 @@ def test_measurements_of_a_high_rank_are_not_pruned_by_the_prior_that_suits_star
     case = planted(4000, rank=10)
     model = fit(case.ratings(), Settings(model="variational", relevance=False, campaigns="off")).model
     assert model.score(case.holdout()).rmse < 0.15
+
+
+@pytest.mark.parametrize(("ample", "chosen"), [(10**9, 4), (0, 1)])
+def test_only_ample_ratings_may_stop_at_two_gentle_shapes_that_tie(ample, chosen, monkeypatch):
+    """Few ratings under heavy damage give such costs: flat at first, and falling towards the harshest."""
+    costs = iter([1.0, 0.994, 0.99, 0.999] if ample else [0.999, 0.9995])
+    monkeypatch.setattr(HeldOutCost, "cost", lambda *_: next(costs))
+    monkeypatch.setattr(search, "AMPLE", ample)
+    ratings = Ratings.from_columns(*np.divmod(np.arange(10_000), 100), np.arange(10_000) ** 2 % 5 + 1)
+    choice = search.search(
+        ratings, Settings(loss="lsp", biases=True, rank=30), [Split.of(ratings, 0)], Stage()
+    )
+    assert np.abs(SHAPES[:, 0] - choice.shape[0]).argmin() == chosen
