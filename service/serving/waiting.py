@@ -12,15 +12,21 @@ from rmfnl.service.serving.cache import ModelCache
 from rmfnl.service.web import refusals
 from rmfnl.service.web.concurrency import Places, SharedTasks
 from rmfnl.solver import RmfnlError
+from rmfnl.solver.methods.stages import DEADLINES
 from rmfnl.worker.jobs import Jobs
-from rmfnl.worker.records import Job, Name
+from rmfnl.worker.records import Job, Name, now
 
 _KEEP_ALIVE_SECONDS = 15
 
 
-async def _pause(waited: float) -> None:
-    """Polling adds at most a hundredth to a wait of over a second, and little load to a long one."""
-    await asyncio.sleep(min(max(waited / 100, 0.01), 0.25))
+async def _pause(seconds: float) -> None:
+    await asyncio.sleep(min(max(seconds, 0.01), 0.25))
+
+
+def _seconds_between_polls(job: Job) -> float:
+    """A poll takes a millisecond from a fit on the same machine, so they are rare until the end is near."""
+    age = (now() - (job.started_at or job.created_at)).total_seconds()
+    return age / (5 if job.progress and job.progress.stage in DEADLINES else 50)
 
 
 class Waiting:
@@ -32,12 +38,12 @@ class Waiting:
         self._polls: SharedTasks[str, Job] = SharedTasks()
         self._name_polls: SharedTasks[str, Name] = SharedTasks()
 
-    async def _next(self, job: Job, since: float) -> Job:
-        return await self._polls.join(job.id, partial(self._poll, job.id, time.monotonic() - since))
+    async def _next(self, job: Job) -> Job:
+        return await self._polls.join(job.id, partial(self._poll, job))
 
-    async def _poll(self, job_id: str, waited: float) -> Job:
-        await _pause(waited)
-        return await self.current(job_id)
+    async def _poll(self, job: Job) -> Job:
+        await _pause(_seconds_between_polls(job))
+        return await self.current(job.id)
 
     async def current(self, job_id: str) -> Job:
         job = await run_in_threadpool(self._jobs.get, job_id)
@@ -45,11 +51,10 @@ class Waiting:
         return job
 
     async def until_finished(self, job: Job, seconds: float, hung_up: Callable[[], Awaitable[bool]]) -> Job:
-        since = time.monotonic()
         with self.places.take(), suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not (job.finished or self.closing or await hung_up()):
-                    job = await self._next(job, since)
+                    job = await self._next(job)
         return job
 
     async def until_applied(
@@ -68,12 +73,14 @@ class Waiting:
         return entry
 
     async def _poll_name(self, name: str, waited: float) -> Name:
-        await _pause(max(waited, 5))  # No fit is over sooner, and under live ratings somebody always waits.
+        await _pause(
+            max(waited, 5) / 100
+        )  # No fit is over sooner, and under live ratings somebody always waits.
         return await run_in_threadpool(self._jobs.get_name, name)
 
     async def events(self, job: Job, sent: int) -> AsyncIterator[bytes]:
         """Server-sent events: the trace points after the first `sent`, then the final job."""
-        since = spoke = time.monotonic()
+        spoke = time.monotonic()
         before = None
         try:
             while not self.closing:
@@ -89,6 +96,6 @@ class Waiting:
                 if time.monotonic() - spoke > _KEEP_ALIVE_SECONDS:
                     spoke = time.monotonic()
                     yield b": still here\n\n"
-                before, job = job, await self._next(job, since)
+                before, job = job, await self._next(job)
         except RmfnlError as error:
             yield b"event: problem\ndata: %s\n\n" % refusals.document(refusals.status_of(error), str(error))

@@ -8,6 +8,7 @@ import numpy as np
 from rmfnl.solver.data.ratings import Ratings
 from rmfnl.solver.kernels.arrays import LANES, Array, Floats, Numbers, Offsets, factor_matrix, frozen
 from rmfnl.solver.kernels.compiling import kernel
+from rmfnl.solver.kernels.layout import count_columns
 from rmfnl.solver.kernels.simd import address, at, load, prefetch, splat, store
 from rmfnl.solver.kernels.sparse import rows_of, starts_of
 from rmfnl.solver.kernels.threads import Pool
@@ -32,7 +33,10 @@ class Pattern:
         cuts = runs(ratings.starts, max(_LEAST_TASK, 16 * len(ratings.items)))
         self._parts = [slice(ratings.starts[run.start], ratings.starts[run.stop]) for run in cuts]
         counts = np.zeros((len(cuts), len(ratings.items)), np.int64)
-        pool.map(lambda part: _count(ratings.item_numbers[self._parts[part]], counts[part]), range(len(cuts)))
+        pool.map(
+            lambda part: count_columns(ratings.item_numbers[self._parts[part]], counts[part]),
+            range(len(cuts)),
+        )
         self.starts = frozen(starts_of(counts.sum(axis=0)), np.int64)
         # Where each part's cells of each item begin.
         self._firsts = self.starts[:-1] + counts.cumsum(axis=0) - counts
@@ -98,12 +102,6 @@ def runs(starts: Offsets, least: int = _LEAST_TASK) -> list[range]:
 
 
 # In these kernels an index is unsigned, which spares numba's test for one that counts from the end.
-
-
-@kernel
-def _count(items: Numbers, counts: Offsets) -> None:
-    for item in items:
-        counts[np.uint32(item)] += 1
 
 
 @kernel

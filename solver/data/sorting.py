@@ -17,6 +17,8 @@ from rmfnl.solver.kernels.threads import Pool, available_threads
 
 _CHUNK = 1 << 16
 KEY_BITS = 64
+# With this bit set and none above it, keys are normal doubles in the same order, which sort a third faster.
+_DOUBLE_BIT = 61
 
 
 class Sorted(NamedTuple):
@@ -69,10 +71,10 @@ def compacted(cells: Sorted, chosen: Array) -> Sorted:
 def renumber(ids: Sequence[str], numbers: Numbers | None) -> tuple[Ids, Numbers]:
     """Return the ids in use, in order, and each old number's new one. Without `numbers`, all are in use."""
     used = np.arange(len(ids)) if numbers is None else np.flatnonzero(count_numbers(numbers, len(ids)))
-    names = [ids[number] for number in used.tolist()]
+    names = tuple(map(ids.__getitem__, used.tolist()))
     ordered = in_order(names)
     renumbered = np.zeros(len(ids), np.int32)
-    renumbered[used] = ordered.numbers(names)
+    renumbered[used] = np.arange(len(used)) if ordered == Ids(names) else ordered.numbers(names)
     return ordered, renumbered
 
 
@@ -86,9 +88,12 @@ def sort_cells(
     """
     item_bits = int(item_map.max()).bit_length()
     row_bits = len(users).bit_length()
-    if int(user_map.max()).bit_length() + item_bits + row_bits > KEY_BITS:
+    if (bits := int(user_map.max()).bit_length() + item_bits + row_bits) > KEY_BITS:
         row_bits = 0
-    user_keys = user_map.astype(np.uint64) << (item_bits + row_bits)
+    as_doubles = bits <= _DOUBLE_BIT
+    firsts = np.arange(int(user_map.max()) + 1, dtype=np.uint64) << (item_bits + row_bits)
+    firsts |= as_doubles << _DOUBLE_BIT
+    user_keys = firsts[user_map]
     item_keys = item_map.astype(np.uint64) << row_bits
     keys = np.empty(len(users), np.uint64)
 
@@ -100,7 +105,7 @@ def sort_cells(
 
     _in_chunks(pack, len(keys))
     if row_bits:
-        _sort(keys)
+        _sort(keys.view(np.float64) if as_doubles else keys)
         is_narrow = row_bits < 32
         order = _reused(
             users if in_place and is_narrow else None, len(keys), np.int32 if is_narrow else np.int64
@@ -108,7 +113,6 @@ def sort_cells(
     else:
         order = keys.argsort(kind="stable")
         keys = keys[order]
-    firsts = np.arange(int(user_map.max()) + 1, dtype=np.uint64) << (item_bits + row_bits)
     item_numbers = _reused(items if in_place else None, len(keys), np.int32)
 
     def unpack(chunk: slice) -> None:

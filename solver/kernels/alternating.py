@@ -28,7 +28,7 @@ from rmfnl.solver.kernels.simd import (
     total,
 )
 from rmfnl.solver.kernels.sparse import CompressedRows
-from rmfnl.solver.kernels.strips import STRIP, add_rows, dots
+from rmfnl.solver.kernels.strips import STRIP, add_rows, dots, end_of_tile
 
 PASSES = 3
 # A row's vectors in the workspace. Each has the factors' width, and eight more lanes of which the first is
@@ -131,7 +131,7 @@ def refit_rows(
                         _prefetch_cells(_from(cells, cursors[n + 1], n + 1), pass_number)
                     start, stop = cursors[n], starts[row + 1]
                     cursors[n] = end = (
-                        stop if edge >= column_count else _end_of_tile(cells.columns, start, stop, edge)
+                        stop if edge >= column_count else end_of_tile(cells.columns, start, stop, edge, LANES)
                     )
                     here = _from(cells, start, n)
                     if pass_number == 0:
@@ -189,14 +189,6 @@ def _prefetch_cells(cells: _CellPointers, pass_number: int) -> None:
 def _clear_sums(state: Pointer, width: int) -> None:
     for k in range(0, width + 2 * LANES, LANES):
         store(state, SUM * (width + LANES) + k, splat(0))
-
-
-@inline
-def _end_of_tile(columns: Pointer, cell: int, stop: int, edge: int) -> int:
-    """Return the end of the blocks of cells that begin before the tile's edge."""
-    while cell < stop and columns[cell] < edge:
-        cell += LANES
-    return min(cell, stop)
 
 
 @inline

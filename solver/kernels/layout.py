@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rmfnl.solver.kernels.arrays import Doubles, Floats, Numbers, Offsets
+from rmfnl.solver.kernels.arrays import LINE_FLOATS, Doubles, Floats, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import kernel
+from rmfnl.solver.kernels.simd import address, at, prefetch
 
 
 @kernel
@@ -14,6 +15,13 @@ def standardize(
     source, target, inverse = values[first:last], out[first:last], 1 / scale
     for cell in range(len(source)):
         target[cell] = min(max((source[cell] - centre) * inverse, -limit), limit)
+
+
+@kernel
+def count_columns(columns: Numbers, counts: Offsets) -> None:
+    """Add each column's cells to its count."""
+    for column in columns:
+        counts[np.uint32(column)] += 1
 
 
 @kernel
@@ -29,10 +37,13 @@ def transpose(
 ) -> None:
     """Write the cells of rows `first:last` at their columns' cursors."""
     for row in range(first, last):
-        for cell in range(starts[row], starts[row + 1]):
-            place = cursors[columns[cell]]
-            cursors[columns[cell]] = place + 1
+        for cell in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            column = np.uint32(columns[cell])
+            place = np.uint64(cursors[column])
+            cursors[column] += 1
             out_rows[place], out_values[place] = row, values[cell]
+            prefetch(at(address(out_rows), np.int64(place) + LINE_FLOATS))
+            prefetch(at(address(out_values), np.int64(place) + LINE_FLOATS))
 
 
 @kernel

@@ -44,8 +44,8 @@ def subtract_predictions(
 
 @kernel
 def multiply(
-    first: int,
-    last: int,
+    groups: Offsets,
+    tile: int,
     starts: Offsets,
     columns: Numbers,
     values: Floats,
@@ -55,19 +55,25 @@ def multiply(
 ) -> None:
     """`out` (rows, width) += the sparse matrix times `other` (columns, width), for whole blocks of width.
 
-    Values are capped at ±`cap`, and are all 1 if there are none.
+    Values are capped at ±`cap`, and are all 1 if there are none. A group reads `tile` columns at a time.
     """
     width, limit = other.shape[1], np.float32(cap)
     partners, numbers, entries = address(other), address(columns), address(values)
-    for row in range(first, last):
-        for start in range(starts[row], starts[row + 1], STRIP):
-            for k in range(0, width, BLOCK):
-                summed = load_block(address(out), row * width + k)
-                for cell in range(start, min(start + STRIP, starts[row + 1])):
-                    fetch_row(at(partners, k), width, numbers[cell + STRIP // 2])
-                    entry = max(min(entries[cell], limit), -limit) if len(values) else np.float32(1)
-                    summed += entry * load_block(partners, numbers[cell] * width + k)
-                store(address(out), row * width + k, summed)
+    cursors = starts[groups[0] : groups[-1]].copy()
+    for group in range(len(groups) - 1):
+        for edge in range(tile, len(other) + tile, tile):
+            for row in range(groups[group], groups[group + 1]):
+                start, stop = cursors[row - groups[0]], starts[row + 1]
+                while start < stop and numbers[start] < edge:
+                    for k in range(0, width, BLOCK):
+                        summed = load_block(address(out), row * width + k)
+                        for cell in range(start, min(start + STRIP, stop)):
+                            fetch_row(at(partners, k), width, numbers[cell + STRIP // 2])
+                            entry = max(min(entries[cell], limit), -limit) if len(values) else np.float32(1)
+                            summed += entry * load_block(partners, numbers[cell] * width + k)
+                        store(address(out), row * width + k, summed)
+                    start += STRIP
+                cursors[row - groups[0]] = start
 
 
 @kernel

@@ -117,6 +117,14 @@ def fetch_row(matrix: Pointer, width: int, row: int) -> None:
 
 
 @inline
+def end_of_tile(columns: Pointer, cell: int, stop: int, edge: int, step: int) -> int:
+    """Return the end of the runs of `step` cells that begin before the tile's edge."""
+    while cell < stop and columns[cell] < edge:
+        cell += step
+    return min(cell, stop)
+
+
+@inline
 def store_some(out: Pointer, offset: int, vector: Vector, count: int) -> None:
     """Store the first `count` lanes only, as the cells after them may be another thread's."""
     if count >= LANES:

@@ -11,8 +11,10 @@ The best variances are 1 / diag(H), which also precondition the conjugate gradie
 
 from typing import NamedTuple
 
+import numpy as np
+
 from rmfnl.solver.kernels import loss as losses
-from rmfnl.solver.kernels.arrays import BLOCK, LANES, LINE_FLOATS, Doubles, Floats
+from rmfnl.solver.kernels.arrays import BLOCK, LANES, LINE_FLOATS, Doubles, Floats, Offsets
 from rmfnl.solver.kernels.compiling import inline, kernel
 from rmfnl.solver.kernels.simd import (
     Pointer,
@@ -34,12 +36,10 @@ from rmfnl.solver.kernels.simd import (
     totals,
 )
 from rmfnl.solver.kernels.sparse import CompressedRows
-from rmfnl.solver.kernels.strips import store_some
+from rmfnl.solver.kernels.strips import end_of_tile, store_some
 
-# The workspace starts with these vectors, each as wide as a belief.
+# Each row of a group has these vectors in the workspace, as wide as a belief. The last holds running sums.
 (
-    PRIOR_PRECISIONS,
-    FREE,
     RESIDUAL_SUM,
     SQUARES,
     PARTNER_VARIANCE,
@@ -48,14 +48,19 @@ from rmfnl.solver.kernels.strips import store_some
     DIRECTION,
     CHANGE,
     HESSIAN_PRODUCT,
+    SUMS,
     VECTORS,
-) = range(11)
+) = range(10)
+# Within SUMS, as lanes to be added up: Σ ω r², the curvature along the direction, and ΔᵀHΔ for the CHANGE Δ.
+SQUARED_ERRORS, CURVATURE, QUADRATIC_TERM = range(0, 3 * LANES, LANES)
 # A row is read in strips of so many cells. The next strip's partners are prefetched a few cache lines in each
 # loop, since memory cannot keep up with one loop that asks for all of them.
 STRIP = 32
 # Adding and subtracting this rounds vanishing factors to zero before they reach the slow denormal numbers.
 _FLUSH = 1e-6
 _PARTIAL_SUMS = STRIP * LANES
+# Room to align a row's part of the workspace, and to write its last slopes as a whole vector.
+_SLACK = 2 * LANES
 
 
 class Beliefs(NamedTuple):
@@ -96,15 +101,35 @@ class Results(NamedTuple):
     trust: Floats
 
 
-def workspace_size(cells: int, width: int) -> int:
-    """Return the number of floats that `refit_beliefs` needs for rows of up to so many cells."""
-    return VECTORS * width + cells + LANES
+class _Inputs(NamedTuple):
+    """What every row reads, as pointers. `weights` and `trust` are used only if their flags are set."""
+
+    columns: Pointer
+    values: Pointer
+    weights: Pointer
+    trust: Pointer
+    partners: Pointer
+    partner_precisions: Pointer
+    prior_precisions: Pointer
+    free: Pointer
+    width: int
+    has_weights: bool
+    has_trust: bool
+    loss: losses.Parameters
+    evidence: float
+    floor: float
+    scored: bool
+
+
+def workspace_size(rows: int, cells: int, width: int) -> int:
+    """Return the number of floats that `refit_beliefs` needs for a group of this size."""
+    return rows * (VECTORS * width + _SLACK) + cells
 
 
 @kernel
 def refit_beliefs(
-    first: int,
-    last: int,
+    groups: Offsets,
+    tile: int,
     observed: CompressedRows,
     weights: Floats,
     own: Beliefs,
@@ -113,60 +138,99 @@ def refit_beliefs(
     results: Results,
     workspace: Floats,
 ) -> float:
-    """Refit rows `first:last` in place, and return their loss beforehand. Empty `weights` are all 1."""
-    width = own.moments.shape[2]
-    work, partners, sums = address(workspace), address(other.moments), address(results.sums)
-    slopes, weighted, errors = at(work, VECTORS * width), scratch(STRIP), scratch(STRIP)
-    loss, evidence, floor = losses.unpack(step.loss), step.evidence, step.floor
-    for k in range(width):
-        work[PRIOR_PRECISIONS * width + k], work[FREE * width + k] = step.prior_precisions[k], step.free[k]
-    summed = 0.0
-    for row in range(first, last):
-        start = observed.starts[row]
-        count = observed.starts[row + 1] - start
-        columns = at(address(observed.columns), start)
-        belief = at(address(own.moments), row * 2 * width)
-        for k in range(0, width, LANES):
-            store(work, MOMENTS * width + k, load(belief, k) * load(belief, k) + load(belief, width + k))
-            store(work, RESIDUAL_SUM * width + k, splat(0))
-            store(work, SQUARES * width + k, splat(0))
-            store(work, PARTNER_VARIANCE * width + k, splat(0))
-        squares = splat(0)
-        for strip in range(0, count, STRIP):
-            size, cell, here = min(STRIP, count - strip), start + strip, at(columns, strip)
-            _predict(weighted, errors, belief, at(work, MOMENTS * width), partners, width, here, size)
-            # In short loops, the processor can overlap the long chains of roots and divisions.
+    """Refit rows `groups[0]:groups[-1]` in place, and return their loss beforehand. Empty `weights` are 1.
+
+    A group's rows take each pass over the cells together, `tile` columns at a time, so that partners are read
+    from the cache however many there are. Strips are never cut, so tiles do not change the beliefs.
+    """
+    width, breadth, starts = own.moments.shape[2], len(other.moments), address(observed.starts)
+    inputs = _Inputs(
+        address(observed.columns), address(observed.values), address(weights), address(results.trust),
+        address(other.moments), address(other.precisions), address(step.prior_precisions), address(step.free),
+        width, len(weights) > 0, len(results.trust) > 0,
+        losses.unpack(step.loss), step.evidence, step.floor, step.scored,
+    )  # fmt: skip
+    cursors, summed = np.empty(groups[-1] - groups[0], np.int64), 0.0
+    for group in range(len(groups) - 1):
+        first, last = groups[group], groups[group + 1]
+        for number in range(step.directions + 1):
+            for edge in range(tile, breadth + tile, tile):
+                for row in range(first, last):
+                    # In the workspace, each row's vectors are followed by a slope for each of its cells.
+                    cells_before = (starts[row] - starts[first]) & -LANES
+                    work = at(address(workspace), (row - first) * (VECTORS * width + _SLACK) + cells_before)
+                    slopes = at(work, VECTORS * width - starts[row])
+                    belief = at(address(own.moments), row * 2 * width)
+                    start, end = starts[row] if edge == tile else cursors[row - first], starts[row + 1]
+                    if edge < breadth:
+                        cursors[row - first] = end = end_of_tile(inputs.columns, start, end, edge, STRIP)
+                    if number:
+                        _multiply_by_hessian(inputs, work, slopes, start, end, number < step.directions)
+                    else:
+                        if edge == tile:
+                            _clear(work, belief, width)
+                        summed += _weigh(inputs, work, slopes, start, end, belief, own.precisions[row])
+                    if edge < breadth:
+                        continue
+                    gaps = at(address(results.gaps), (row - groups[0]) * width)
+                    if number:
+                        _advance(work, width)
+                    else:
+                        _begin(inputs, work, belief, gaps)
+                    if number < step.directions:
+                        _aim(inputs, work)
+                    else:
+                        sums = address(results.sums)
+                        results.errors[row] = _finish(
+                            inputs, work, belief, gaps, sums, step.stretch, step.blend
+                        )
+    return summed
+
+
+@inline
+def _clear(work: Pointer, row: Pointer, width: int) -> None:
+    """Set the sums to zero, and MOMENTS to the row's u² + s."""
+    for k in range(0, width, LANES):
+        store(work, MOMENTS * width + k, load(row, k) * load(row, k) + load(row, width + k))
+        for vector in (RESIDUAL_SUM, SQUARES, PARTNER_VARIANCE, CHANGE, SUMS):
+            store(work, vector * width + k, splat(0))
+
+
+@inline
+def _weigh(
+    inputs: _Inputs, work: Pointer, slopes: Pointer, start: int, end: int, row: Pointer, row_precision: float
+) -> float:
+    """Write the slopes of a row's cells `start:end`, add to its sums, and return their loss if scored."""
+    partners, width, loss, floor = inputs.partners, inputs.width, inputs.loss, inputs.floor
+    weighted, errors = scratch(STRIP), scratch(STRIP)
+    squares, summed = load(work, SUMS * width + SQUARED_ERRORS), 0.0
+    for cell in range(start, end, STRIP):
+        size, here = min(STRIP, end - cell), at(inputs.columns, cell)
+        _predict(weighted, errors, row, at(work, MOMENTS * width), partners, width, here, size)
+        # In short loops, the processor can overlap the long chains of roots and divisions.
+        for n in range(0, size, LANES):
+            residual = load(inputs.values, cell + n) - load(weighted, n)
+            precision = row_precision * gather(inputs.partner_precisions, at(here, n))
+            store(errors, n, square_root(precision * (residual * residual + floor + load(errors, n))))
+            store(weighted, n, residual)
+            store(slopes, cell + n, precision)
+        for n in range(0, size, LANES):
+            trust, residual = losses.weight(load(errors, n), loss), load(weighted, n)
+            weight = inputs.evidence * (load(inputs.weights, cell + n) if inputs.has_weights else splat(1))
+            slope = keep(weight * load(slopes, cell + n) * trust, size - n)
+            squares += keep(slope * (residual * residual + floor), size - n)
+            store(slopes, cell + n, slope)
+            store(weighted, n, slope * residual)
+            if inputs.has_trust:
+                store_some(inputs.trust, cell + n, trust, size - n)
+        if inputs.scored:
+            costs = splat(0)
             for n in range(0, size, LANES):
-                residual = load(address(observed.values), cell + n) - load(weighted, n)
-                precision = own.precisions[row] * gather(address(other.precisions), at(here, n))
-                store(errors, n, square_root(precision * (residual * residual + floor + load(errors, n))))
-                store(weighted, n, residual)
-                store(slopes, strip + n, precision)
-            for n in range(0, size, LANES):
-                trust, residual = losses.weight(load(errors, n), loss), load(weighted, n)
-                weight = evidence * (load(address(weights), cell + n) if len(weights) else splat(1))
-                slope = keep(weight * load(slopes, strip + n) * trust, size - n)
-                squares += keep(slope * (residual * residual + floor), size - n)
-                store(slopes, strip + n, slope)
-                store(weighted, n, slope * residual)
-                if len(results.trust):
-                    store_some(address(results.trust), cell + n, trust, size - n)
-            if step.scored:
-                costs = splat(0)
-                for n in range(0, size, LANES):
-                    weight = load(address(weights), cell + n) if len(weights) else splat(1)
-                    costs += keep(weight * losses.value(load(errors, n), loss), size - n)
-                summed += evidence * total(costs)
-            _add_moments(work, weighted, at(slopes, strip), partners, width, here, size)
-        gaps = at(address(results.gaps), (row - first) * width)
-        _begin(work, belief, gaps, width)
-        quadratic_term = _descend(work, slopes, partners, columns, count, step.directions, width)
-        moved = _finish(work, belief, gaps, step.stretch, step.blend, width)
-        results.errors[row] = max(total(squares) + moved + step.stretch**2 * quadratic_term, 0)
-        for k in range(0, width, LANES):
-            gap, variance = load(gaps, k), load(belief, width + k)
-            accumulate(sums, k, gap * gap + variance)
-            accumulate(sums, width + k, losses.log_of_sum(variance + (1 - load(work, FREE * width + k)), 0))
+                weight = load(inputs.weights, cell + n) if inputs.has_weights else splat(1)
+                costs += keep(weight * losses.value(load(errors, n), loss), size - n)
+            summed += inputs.evidence * total(costs)
+        _add_moments(work, weighted, at(slopes, cell), partners, width, here, size)
+    store(work, SUMS * width + SQUARED_ERRORS, squares)
     return summed
 
 
@@ -243,120 +307,104 @@ def _add_moments(
 
 
 @inline
-def _begin(work: Pointer, row: Pointer, prior_means: Pointer, width: int) -> None:
+def _begin(inputs: _Inputs, work: Pointer, row: Pointer, prior_means: Pointer) -> None:
     """Set up conjugate gradients. MOMENTS becomes 1 / diag(H), and 0 for a factor that is held."""
+    width = inputs.width
     for k in range(0, width, LANES):
-        precision = load(work, PRIOR_PRECISIONS * width + k)
+        precision, u = load(inputs.prior_precisions, k), load(row, k)
         partner_variance = load(work, PARTNER_VARIANCE * width + k)
-        u = load(row, k)
         negative_gradient = (
             load(work, RESIDUAL_SUM * width + k)
             - partner_variance * u
             - precision * (u - load(prior_means, k))
         )
-        scaling = load(work, FREE * width + k) / (
-            load(work, SQUARES * width + k) + partner_variance + precision
-        )
+        scaling = load(inputs.free, k) / (load(work, SQUARES * width + k) + partner_variance + precision)
         store(work, MOMENTS * width + k, scaling)
         store(work, NEGATIVE_GRADIENT * width + k, negative_gradient)
         store(work, DIRECTION * width + k, scaling * negative_gradient)
-        store(work, CHANGE * width + k, splat(0))
 
 
 @inline
-def _descend(
-    work: Pointer, slopes: Pointer, partners: Pointer, columns: Pointer, count: int, steps: int, width: int
-) -> float:
-    """Take conjugate-gradient steps, which add up to a CHANGE Δ. Return ΔᵀHΔ."""
-    scaling = at(work, MOMENTS * width)
-    negative_gradient = at(work, NEGATIVE_GRADIENT * width)
-    direction = at(work, DIRECTION * width)
-    change = at(work, CHANGE * width)
-    hessian_product = at(work, HESSIAN_PRODUCT * width)
-    quadratic_term: float = total(splat(0))
-    for left in range(steps, 0, -1):
-        curvature = splat(0)
-        before = splat(0)
-        for k in range(0, width, LANES):
-            held = (
-                load(work, PARTNER_VARIANCE * width + k) + load(work, PRIOR_PRECISIONS * width + k)
-            ) * load(direction, k)
-            store(hessian_product, k, held)
-            curvature += held * load(direction, k)
-            before += load(scaling, k) * load(negative_gradient, k) * load(negative_gradient, k)
-        for strip in range(0, count, STRIP):
-            size = min(STRIP, count - strip)
-            curvature += _multiply_by_hessian(
-                hessian_product,
-                direction,
-                at(slopes, strip),
-                partners,
-                width,
-                at(columns, strip),
-                size,
-                left > 1,
-            )
-        if not (total(curvature) > 1e-30 and total(before) > 1e-30):
-            break
-        length = total(before) / total(curvature)
-        quadratic_term += length * total(before)
-        after = splat(0)
-        for k in range(0, width, LANES):
-            store(change, k, load(change, k) + length * load(direction, k))
-            store(negative_gradient, k, load(negative_gradient, k) - length * load(hessian_product, k))
-            after += load(scaling, k) * load(negative_gradient, k) * load(negative_gradient, k)
-        carry = total(after) / total(before)
-        for k in range(0, width, LANES):
-            store(direction, k, load(scaling, k) * load(negative_gradient, k) + carry * load(direction, k))
-    return quadratic_term
+def _aim(inputs: _Inputs, work: Pointer) -> None:
+    """Start the Hessian's product with the direction, and the curvature, at their diagonal terms."""
+    width, curvature = inputs.width, splat(0)
+    for k in range(0, width, LANES):
+        direction = load(work, DIRECTION * width + k)
+        held = (load(work, PARTNER_VARIANCE * width + k) + load(inputs.prior_precisions, k)) * direction
+        store(work, HESSIAN_PRODUCT * width + k, held)
+        curvature += held * direction
+    store(work, SUMS * width + CURVATURE, curvature)
 
 
 @inline
 def _multiply_by_hessian(
-    hessian_product: Pointer,
-    direction: Pointer,
-    slopes: Pointer,
-    partners: Pointer,
-    width: int,
-    columns: Pointer,
-    count: int,
-    go_on: bool,
-) -> Vector:
-    """With t = direction·v, return a strip's Σ ω t². If `go_on`, add Σ ω t v to `hessian_product`."""
-    products = scratch(_PARTIAL_SUMS)
-    for k in range(0, width, BLOCK):
-        part = load_block(direction, k)
-        for n in range((count + LANES - 1) & -LANES):
-            product = fold(part * load_block(partners, columns[n] * 2 * width + k))
-            store(products, n * LANES, product + load(products, n * LANES) if k else product)
-    weighted = scratch(STRIP)
-    curvature = splat(0)
-    for n in range(0, count, LANES):
-        t = _totals(at(products, n * LANES))
-        store(weighted, n, load(slopes, n) * t)
-        curvature += load(weighted, n) * t
-    for k in range(0, width if go_on else 0, BLOCK):
-        summed = load_block(hessian_product, k)
-        for n in range(count):
-            summed += weighted[n] * load_block(partners, columns[n] * 2 * width + k)
-        store(hessian_product, k, summed)
-    return curvature
+    inputs: _Inputs, work: Pointer, slopes: Pointer, start: int, end: int, go_on: bool
+) -> None:
+    """With t = direction·v, add Σ ω t² to CURVATURE and, if `go_on`, Σ ω t v to HESSIAN_PRODUCT."""
+    partners, width = inputs.partners, inputs.width
+    products, weighted = scratch(_PARTIAL_SUMS), scratch(STRIP)
+    curvature = load(work, SUMS * width + CURVATURE)
+    for cell in range(start, end, STRIP):
+        count, columns = min(STRIP, end - cell), at(inputs.columns, cell)
+        for k in range(0, width, BLOCK):
+            part = load_block(work, DIRECTION * width + k)
+            for n in range((count + LANES - 1) & -LANES):
+                product = fold(part * load_block(partners, columns[n] * 2 * width + k))
+                store(products, n * LANES, product + load(products, n * LANES) if k else product)
+        for n in range(0, count, LANES):
+            t = _totals(at(products, n * LANES))
+            store(weighted, n, load(slopes, cell + n) * t)
+            curvature += load(weighted, n) * t
+        for k in range(0, width if go_on else 0, BLOCK):
+            summed = load_block(work, HESSIAN_PRODUCT * width + k)
+            for n in range(count):
+                summed += weighted[n] * load_block(partners, columns[n] * 2 * width + k)
+            store(work, HESSIAN_PRODUCT * width + k, summed)
+    store(work, SUMS * width + CURVATURE, curvature)
 
 
 @inline
-def _finish(work: Pointer, row: Pointer, gaps: Pointer, stretch: float, blend: float, width: int) -> float:
-    """Write the row's new moments and gaps. Return the change from Σ ω r² to Σ ω e², without its ΔᵀHΔ."""
-    errors = splat(0)
+def _advance(work: Pointer, width: int) -> None:
+    """Add a conjugate-gradient step along the direction to CHANGE, and find the next direction."""
+    scaling, negative_gradient = at(work, MOMENTS * width), at(work, NEGATIVE_GRADIENT * width)
+    direction, change = at(work, DIRECTION * width), at(work, CHANGE * width)
+    hessian_product, sums = at(work, HESSIAN_PRODUCT * width), at(work, SUMS * width)
+    before = after = splat(0)
+    for k in range(0, width, LANES):
+        before += load(scaling, k) * load(negative_gradient, k) * load(negative_gradient, k)
+    curvature = total(load(sums, CURVATURE))
+    if not (curvature > 1e-30 and total(before) > 1e-30):
+        return
+    length = total(before) / curvature
+    store(sums, QUADRATIC_TERM, load(sums, QUADRATIC_TERM) + length * before)
+    for k in range(0, width, LANES):
+        store(change, k, load(change, k) + length * load(direction, k))
+        store(negative_gradient, k, load(negative_gradient, k) - length * load(hessian_product, k))
+        after += load(scaling, k) * load(negative_gradient, k) * load(negative_gradient, k)
+    carry = total(after) / total(before)
+    for k in range(0, width, LANES):
+        store(direction, k, load(scaling, k) * load(negative_gradient, k) + carry * load(direction, k))
+
+
+@inline
+def _finish(
+    inputs: _Inputs, work: Pointer, row: Pointer, gaps: Pointer, sums: Pointer, stretch: float, blend: float
+) -> float:
+    """Write the row's new moments and gaps, add to `Results.sums`, and return Σ ω e² after the move."""
+    width, free, held = inputs.width, inputs.free, at(work, SUMS * inputs.width)
+    errors = load(held, SQUARED_ERRORS) + stretch**2 * load(held, QUADRATIC_TERM)
     for k in range(0, width, LANES):
         change = stretch * load(work, CHANGE * width + k)
         u = (load(row, k) + change + _FLUSH) - _FLUSH
-        s = blend * load(work, MOMENTS * width + k)
+        s, gap = blend * load(work, MOMENTS * width + k), load(free, k) * (u - load(gaps, k))
         partner_variance = load(work, PARTNER_VARIANCE * width + k)
         store(row, k, u)
         store(row, width + k, s)
-        store(gaps, k, load(work, FREE * width + k) * (u - load(gaps, k)))
+        store(gaps, k, gap)
+        accumulate(sums, k, gap * gap + s)
+        accumulate(sums, width + k, losses.log_of_sum(s + (1 - load(free, k)), 0))
         errors += (u * u + s) * partner_variance + s * load(work, SQUARES * width + k)
-        penalty = partner_variance + load(work, PRIOR_PRECISIONS * width + k)
+        penalty = partner_variance + load(inputs.prior_precisions, k)
         errors -= change * (2 * load(work, RESIDUAL_SUM * width + k) + penalty * change)
-    moved: float = total(errors)
-    return moved
+    summed: float = total(errors)
+    return max(summed, 0)

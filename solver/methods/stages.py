@@ -7,7 +7,7 @@ from rmfnl.solver.objective.stage import Stage
 from rmfnl.solver.optimize.run import Run
 
 # The share of the time limit by which each stage must end.
-_DEADLINES = {"search": 0.45, "relevance": 0.7}
+DEADLINES = {"search": 0.45, "relevance": 0.7}
 
 
 def stage_of(run: Run, name: str) -> Stage:
@@ -20,4 +20,4 @@ def stage_of(run: Run, name: str) -> Stage:
         lowest = min(lowest, value)
         run.record(name, next(steps), lowest)
 
-    return Stage(run.pool, run.settings.seed or 0, report, lambda: run.has_spent(_DEADLINES[name]))
+    return Stage(run.pool, run.settings.seed or 0, report, lambda: run.has_spent(DEADLINES[name]))

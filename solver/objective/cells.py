@@ -13,7 +13,6 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from rmfnl.solver.data.ratings import Ratings
-from rmfnl.solver.data.sorting import count_numbers
 from rmfnl.solver.data.units import Units, robust_size, sample
 from rmfnl.solver.kernels import dual, layout, products
 from rmfnl.solver.kernels.arrays import BLOCK, LANES, Array, Floats, Numbers, Offsets, factor_matrix, frozen
@@ -150,9 +149,12 @@ class Rows:
         if spare := -width % BLOCK:
             other = np.pad(other, ((0, 0), (0, spare)))
         out = factor_matrix(len(self), width + spare)
+        tile, tasks = self.tiling(other.strides[0])
         pool.map(
-            lambda run: products.multiply(*run, self.starts, self.columns, values, cap, other, out),
-            self.tasks,
+            lambda task: products.multiply(
+                task.bounds, tile, self.starts, self.columns, values, cap, other, out
+            ),
+            tasks,
         )
         return np.ascontiguousarray(out[:, :width])
 
@@ -162,7 +164,8 @@ class Rows:
         pieces = [
             frozen(self.columns[self.starts[first] : self.starts[last]], np.int32) for first, last in runs
         ]
-        counts = np.array(pool.map(lambda piece: count_numbers(piece, self.breadth), pieces))
+        counts = np.zeros((len(runs), self.breadth), np.int64)
+        pool.map(lambda n: layout.count_columns(pieces[n], counts[n]), range(len(runs)))
         starts = np.concatenate([[0], counts.sum(axis=0).cumsum()])
         cursors = starts[:-1] + counts.cumsum(axis=0) - counts
         rows, values = padded(len(self.values), np.int32), padded(len(self.values), np.float32)

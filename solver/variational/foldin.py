@@ -64,12 +64,12 @@ def _posterior_means(posterior: VariationalPosterior, loss: Loss, items: Numbers
         free / step.prior_precisions,
     )
     results = Results(np.empty(1, np.float32), prior_means.copy(), np.zeros((2, len(free))), NO_CELLS)
-    workspace = np.empty(workspace_size(count, len(free)), np.float32)
+    groups, workspace = np.arange(2), np.empty(workspace_size(1, count, len(free)), np.float32)
     drawn = NOISE_RATINGS[USER_BIAS]
     for _ in range(MOST_STEPS):
         results.gaps[:] = prior_means
         before = own.moments.copy()
-        refit_beliefs(0, 1, observed, NO_CELLS, own, partners, step, results, workspace)
+        refit_beliefs(groups, count, observed, NO_CELLS, own, partners, step, results, workspace)
         moved = np.abs(own.moments - before).max()
         own.precisions[0] = (EVIDENCE * count + drawn) / (
             results.errors[0] / own.precisions[0] + drawn / typical

@@ -12,6 +12,7 @@ import numpy as np
 from rmfnl.solver.kernels.arrays import BLOCK, Array, Doubles, Floats, factor_matrix
 from rmfnl.solver.kernels.threads import Pool
 from rmfnl.solver.kernels.variational import Beliefs, Results, Step, refit_beliefs, workspace_size
+from rmfnl.solver.objective.cells import Groups
 from rmfnl.solver.objective.losses import Loss
 from rmfnl.solver.variational.features import Features
 from rmfnl.solver.variational.layout import NO_CELLS, Axis
@@ -136,14 +137,16 @@ class Side:
         coefficients = self.coefficients.astype(np.float32)
         errors = np.empty_like(self.errors)
 
-        def run(task: tuple[int, int]) -> tuple[float, Doubles, Floats]:
-            features = self.features.matrix[slice(*task)]
+        tile, tasks = rows.tiling(other.means[0].nbytes)  # Most passes read only the means.
+
+        def run(task: Groups) -> tuple[float, Doubles, Floats]:
+            features = self.features.matrix[task.bounds[0] : task.bounds[-1]]
             results = Results(errors, np.dot(features, coefficients), np.zeros((2, width)), trust)
-            workspace = np.empty(workspace_size(rows.counts[slice(*task)].max(), width), np.float32)
-            cost = refit_beliefs(*task, cells, weights, own, partners, step, results, workspace)
+            workspace = np.empty(workspace_size(task.most_rows, task.most_cells, width), np.float32)
+            cost = refit_beliefs(task.bounds, tile, cells, weights, own, partners, step, results, workspace)
             return cost, results.sums, np.dot(features.T, results.gaps)
 
-        costs, sums, trends = zip(*self._pool.map(run, rows.tasks), strict=True)
+        costs, sums, trends = zip(*self._pool.map(run, tasks), strict=True)
         return sum(costs), errors, np.sum(sums, axis=0), np.sum(trends, axis=0, dtype=np.float64)
 
     def _learn_noise(self, errors: Floats) -> None:

@@ -11,7 +11,7 @@ from rmfnl.solver.kernels.threads import Pool
 Result = TypeVar("Result")
 
 # A run of so many rows stays in the cache from one operation to the next.
-_RUN = 1024
+_RUN = 2048
 
 
 def by_runs(work: Callable[[slice], Result], rows: int, pool: Pool) -> list[Result]:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 
+from rmfnl.solver.kernels.threads import Pool
 from rmfnl.worker.errors import DamagedFile, Unavailable
 from rmfnl.worker.host.system import start_writeback
 from rmfnl.worker.storage.store import Store
@@ -113,14 +114,19 @@ def _blocks(meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Iter
 def dump_arrays(file: BinaryIO, packed: Packed) -> None:
     """Write a line of JSON and then each array's bytes, aligned for mapping, without copying them.
 
-    The checksum is found while the disk works, and filled in last.
+    The checksum is found meanwhile, and filled in last.
     """
-    file.write(_first_line(checksum := 0))
-    for block in _blocks(*packed):
-        file.write(block)
-        if len(block) == _BLOCK_BYTES:
-            start_writeback(file)
-        checksum = zlib.crc32(block, checksum)
+    blocks = list(_blocks(*packed))
+
+    def write() -> None:
+        file.write(_first_line(0))
+        for block in blocks:
+            file.write(block)
+            if len(block) == _BLOCK_BYTES:
+                start_writeback(file)
+
+    with Pool(2) as pool:
+        _, checksum = pool.both(write, lambda: _checksum(blocks))
     file.seek(0)
     file.write(_first_line(checksum))
 

@@ -8,9 +8,14 @@ from rmfnl.solver.data import sorting
 
 
 @pytest.mark.parametrize("sorted_by", ["nothing", "user", "cell"])
-@pytest.mark.parametrize("key_bits", [64, 15], ids=["positions fit", "positions do not fit"])
-def test_rows_end_in_order_and_repeats_keep_theirs(sorted_by, key_bits, monkeypatch):
+@pytest.mark.parametrize(
+    ("key_bits", "double_bit"),
+    [(64, 61), (64, 15), (15, 12)],
+    ids=["doubles", "integers", "positions do not fit"],
+)
+def test_rows_end_in_order_and_repeats_keep_theirs(sorted_by, key_bits, double_bit, monkeypatch):
     monkeypatch.setattr(sorting, "KEY_BITS", key_bits)
+    monkeypatch.setattr(sorting, "_DOUBLE_BIT", double_bit)
     monkeypatch.setattr(sorting, "_CHUNK", 32)
     monkeypatch.setattr(sorting, "available_threads", lambda: 3)
     users, items = np.random.default_rng(0).integers(0, 9, (2, 200), np.int32)

@@ -9,6 +9,7 @@ from benchmarks.datasets import columns
 from rmfnl.solver import Ratings, Settings
 from rmfnl.solver.kernels.threads import Pool
 from rmfnl.solver.methods.variational import relative_loss
+from rmfnl.solver.objective import cells as tiling
 from rmfnl.solver.variational import side as constants
 from rmfnl.solver.variational.descent import Descent
 from rmfnl.solver.variational.layout import Layout
@@ -40,6 +41,28 @@ def cells(descent):
     squares = (axis.rows.values - (u * v).sum(1)) ** 2 + ((u**2 + s) * (v**2 + z) - u**2 * v**2).sum(1)
     weights = EVIDENCE * (axis.weights if len(axis.weights) else np.ones(len(i)))
     return i, j, axis.rows.values, weights, users.precisions[i] * items.precisions[j], squares
+
+
+@pytest.mark.parametrize(("rank", "weighted"), [(30, False), (62, True)])
+def test_tiles_change_no_belief_and_no_product(rank, weighted, monkeypatch):
+    start = started(rank=rank, weighted=weighted)
+
+    def outcome():
+        descent, trust = start.copy(), np.zeros(len(start.layout.ratings), np.float32)
+        users, rows = descent.users, descent.layout.users.rows
+        cost = users.refit(descent.items, LSP, Move(scored=True), trust)
+        product = rows.multiply(rows.values, np.ascontiguousarray(descent.items.means), Pool())
+        return cost, (users.moments, users.precisions, trust, product)
+
+    cost, plain = outcome()
+    for name, size in (("CACHED_BYTES", 0), ("TILE_BYTES", 7 * 256), ("TILE_CELLS", 1), ("TILED_ROWS", 3)):
+        monkeypatch.setattr(tiling, name, size)
+    rows = start.layout.users.rows
+    assert rows.tiling(256)[0] == 7
+    assert rows.counts.max() > 64, "some rows must span several strips"
+    tiled_cost, tiled = outcome()
+    np.testing.assert_equal(tiled, plain)
+    assert tiled_cost == pytest.approx(cost, rel=1e-12)
 
 
 @pytest.mark.parametrize(("rank", "weighted"), [(30, False), (62, True)])
