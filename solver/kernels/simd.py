@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from rmfnl.solver.kernels.arrays import BLOCK, LANES
+from rmfnl.solver.kernels.arrays import BLOCK, CACHE_LINE, LANES
 
 # Names for type annotations. Vectors and pointers exist only inside compiled code.
 Vector = Any
@@ -122,9 +122,14 @@ def _address(_: Any, array: Any) -> Any:
 
 
 def _scratch(_: Any, count: Any) -> Any:
-    """A pointer to a constant number of floats on the stack."""
-    size = count.literal_value
-    return _typed(types.CPointer(types.float32), (count,), lambda b, _: cgutils.alloca_once(b, _FLOAT, size))
+    """A pointer to a constant number of floats on the stack, which start on a cache line."""
+
+    def emit(builder: Any, _: Any) -> Any:
+        room = cgutils.alloca_once(builder, _FLOAT, count.literal_value)
+        room.align = CACHE_LINE
+        return room
+
+    return _typed(types.CPointer(types.float32), (count,), emit)
 
 
 def _at(_: Any, pointer: Any, offset: Any) -> Any:
