@@ -25,6 +25,7 @@ LONGEST_CELL = 200
 Header = Sequence[str] | None
 Rows = Sequence[Sequence[Any]]
 Column = Callable[[int], Cells | Iterable[Any]]
+_NESTED = frozenset({list, tuple, dict})
 _GROUPED = re.compile(r"[−+-]?[0-9][0-9.,' \xa0]*")
 
 
@@ -206,5 +207,7 @@ def _as_cells(cells: Any) -> list[str]:
         return [texts.get(number, "") for number in numbers.to_pylist()]
     if isinstance(cells, pa.Array):  # Python has no nanoseconds.
         cells = (cells.cast(pa.string()) if pa.types.is_temporal(cells.type) else cells).to_pylist()
-    values = ("a list" if type(cell) in (list, tuple, dict) else cell for cell in islice(cells, JUDGED_ROWS))
-    return ["" if value is None else str(value)[:LONGEST_CELL] for value in values]
+    return [
+        "" if cell is None else "a list" if type(cell) in _NESTED else str(cell)[:LONGEST_CELL]
+        for cell in islice(cells, JUDGED_ROWS)
+    ]

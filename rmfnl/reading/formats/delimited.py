@@ -1,5 +1,6 @@
 """Delimited text: find the delimiter, and take the blocks into a table."""
 
+import io
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -85,7 +86,7 @@ def _opening_lines(head: bytes) -> bytes:
 
 
 def _detect_delimiter(head: bytes, intake: Intake) -> str:
-    filled = (line for line in _opening_lines(head).split(b"\n") if line.strip())
+    filled = (line.removesuffix(b"\n") for line in io.BytesIO(_opening_lines(head)) if line.strip())
     lines = b"\n".join(islice(filled, TOP_ROWS))
     samples: dict[str, list[Row]] = {name: [] for name in PREFERENCE}
     for name, rows in samples.items():

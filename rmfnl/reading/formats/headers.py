@@ -67,6 +67,8 @@ def sample_of(header: Row | None, body: Sequence[Row], where: str = "", least_wi
 
 
 def _margin(rows: Sequence[Row]) -> int:
+    if any(row.cells and row.cells[0] for row in rows):
+        return 0
     return min((next((at for at, cell in enumerate(row.cells) if cell), 0) for row in rows), default=0)
 
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmfnl.solver.data.bounds import is_graded
 from rmfnl.solver.data.ratings import Ratings
 from rmfnl.solver.kernels.arrays import Doubles
 from rmfnl.solver.methods.contestant import Contestant, Tuned
 from rmfnl.solver.methods.tuning.judging import HeldOutCost, inlier_size
-from rmfnl.solver.methods.tuning.shapes import MIDDLE, SHAPES, TIE_WIDTH, blend, shaped, usable_shapes
+from rmfnl.solver.methods.tuning.shapes import MIDDLE, SHAPES, blend, shaped, usable_shapes
 from rmfnl.solver.methods.tuning.trials import Candidate, Trials, usual_tolerance
 from rmfnl.solver.methods.variational import relative_loss, solve
 from rmfnl.solver.objective.losses import Loss
@@ -37,6 +38,8 @@ CLEAR, ACTIVE, PRUNED = 0.5, 0.15, 0.05
 SCARCE_CELLS, UNMISTAKABLE = 4, 1.5
 # Ratings are ample if there are so many, and one for each parameter of the usual rank.
 AMPLE = 200_000
+# A trial that only goes on from another lowers the held-out cost by less than this share.
+CLEAR_GAIN = 0.005
 # Rank costs time in fitting and in serving, so it must lower the held-out cost by this share.
 RANK_GAIN = 0.01
 # Scales measured line by line are noisy, so they must lower the typical error by this share.
@@ -169,8 +172,8 @@ def _choose_shape(
 ) -> tuple[Doubles, list[Candidate]]:
     """Walk along the shapes while that pays. Return the shape and each split's best trial.
 
-    Costs are shares of the starts', which have the middle shape. With ample ratings, two gentle shapes that
-    beat it and nearly tie show that there is little damage. With few they can tie under heavy damage too.
+    Costs are shares of the starts', which have the middle shape. If the next gentler one clearly wins on
+    ample stars, there is little damage. Stars are bounded, so the gentlest would then fit them the same.
     """
     pairs = list(zip(splits, starts, strict=True))
     judges = [HeldOutCost(trials.held, start.predictions, start.units) for trials, start in pairs]
@@ -179,6 +182,8 @@ def _choose_shape(
 
     def pays(number: int) -> bool:
         nonlocal best
+        if number in costs:
+            return costs[number] <= min(costs.values())
         if stage.expired() or (costs and losses[number] in (losses[tried] for tried in costs)):
             return False
         found = [trials.continued(start, losses[number]) for trials, start in pairs]
@@ -189,15 +194,9 @@ def _choose_shape(
         return best is found
 
     layout = starts[0].descent.layout
-    is_ample = len(layout.ratings) >= max(
-        AMPLE, USUAL_RANK * (len(layout.users.rows) + len(layout.items.rows))
-    )
-    if is_ample and middle == MIDDLE:
-        if pays(1) and costs[1] < 1:
-            pays(0)
-        if costs.get(0, np.inf) > costs.get(1, 0) + TIE_WIDTH:
-            all(map(pays, range(MIDDLE, len(losses))))
-    else:
+    ample = max(AMPLE, USUAL_RANK * (len(layout.users.rows) + len(layout.items.rows)))
+    are_ample_stars = len(layout.ratings) >= ample and middle == MIDDLE and is_graded(layout.ratings.values)
+    if not (are_ample_stars and pays(MIDDLE - 1) and costs[MIDDLE - 1] < 1 - CLEAR_GAIN):
         all(map(pays, range(middle, len(losses))))
         all(map(pays, range(middle - 1, -1, -1)))
     return blend(costs or {middle: 1.0}), best

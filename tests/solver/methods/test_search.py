@@ -76,14 +76,27 @@ def test_measurements_of_a_high_rank_are_not_pruned_by_the_prior_that_suits_star
     assert model.score(case.holdout()).rmse < 0.15
 
 
-@pytest.mark.parametrize(("ample", "chosen"), [(10**9, 4), (0, 1)])
-def test_only_ample_ratings_may_stop_at_two_gentle_shapes_that_tie(ample, chosen, monkeypatch):
-    """Few ratings under heavy damage give such costs: flat at first, and falling towards the harshest."""
-    costs = iter([1.0, 0.994, 0.99, 0.999] if ample else [0.999, 0.9995])
+@pytest.mark.parametrize(
+    ("ample", "levels", "costs", "chosen"),
+    [
+        (0, 5, [0.99], 1),
+        (0, 5, [0.999, 0.998, 0.994, 0.99], 4),
+        (10**9, 5, [1.0, 0.994, 0.99, 0.999], 4),
+        (0, 97, [0.998, 1.01, 0.99, 0.98], 0),
+    ],
+    ids=["a clear gain", "a slight gain", "few ratings", "measurements"],
+)
+def test_only_ample_stars_may_stop_at_a_gentle_shape_that_clearly_wins(
+    ample, levels, costs, chosen, monkeypatch
+):
+    """Heavy damage gives costs that are flat at first, and fall towards the harshest shape."""
+    costs = iter(costs)
     monkeypatch.setattr(HeldOutCost, "cost", lambda *_: next(costs))
     monkeypatch.setattr(search, "AMPLE", ample)
-    ratings = Ratings.from_columns(*np.divmod(np.arange(10_000), 100), np.arange(10_000) ** 2 % 5 + 1)
+    cells = np.arange(10_000)
+    ratings = Ratings.from_columns(*np.divmod(cells, 100), cells**2 % levels + 1)
     choice = search.search(
         ratings, Settings(loss="lsp", biases=True, rank=30), [Split.of(ratings, 0)], Stage()
     )
     assert np.abs(SHAPES[:, 0] - choice.shape[0]).argmin() == chosen
+    assert not list(costs)
