@@ -50,7 +50,8 @@ def start(directory):
         finally:
             done.set()
         figures = [*seconds, health.result()]
-        service.fit(init="spectral")  # So that the next start finds the other kernels too.
+        for settings in ({"init": "spectral"}, {"init": "greedy"}, {"ordered": True}):
+            service.fit(**settings)  # So that the next start finds the other kernels too.
     return figures
 
 

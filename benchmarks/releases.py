@@ -104,11 +104,11 @@ def main() -> None:
         for service in services:  # Whatever is compiled in the background has been by the end of these.
             service.fit(planted()), cost(service, path), cost(service, path)
         print("| Ratings | Now, s | Earlier, s | Ratio | LIBMF, s | Peak now, MB | Earlier, MB |")
-        compare_costs(services, path, columns(train), rounds=7)
+        compare_costs(services, path, columns(train), rounds=11)
         for millions in arguments.millions:
             write_ratings(path := Path(folder, f"{millions}M.parquet"), millions)
             cells = tuple(column.to_numpy() for column in pq.read_table(path).columns)
-            compare_costs(services, path, cells, rounds={1: 7, 10: 3, 100: 1}[millions])
+            compare_costs(services, path, cells, rounds={1: 11, 10: 5, 100: 1}[millions])
         print("| Ratings | RMSE | Change | NDCG@10 | Change |")
         for name in REAL_SETS if arguments.seeds else ():
             compare_answers(

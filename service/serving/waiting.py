@@ -26,7 +26,7 @@ async def _pause(seconds: float) -> None:
 def _seconds_between_polls(job: Job) -> float:
     """A poll takes a millisecond from a fit on the same machine, so they are rare until the end is near."""
     age = (now() - (job.started_at or job.created_at)).total_seconds()
-    return age / (5 if job.progress and job.progress.stage in DEADLINES else 50)
+    return age / (5 if job.progress and job.progress.stage in DEADLINES else 100)
 
 
 class Waiting:
