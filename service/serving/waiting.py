@@ -73,9 +73,8 @@ class Waiting:
         return entry
 
     async def _poll_name(self, name: str, waited: float) -> Name:
-        await _pause(
-            max(waited, 5) / 100
-        )  # No fit is over sooner, and under live ratings somebody always waits.
+        # No fit is over in less than 50 ms, and under live ratings somebody always waits.
+        await _pause(max(waited / 100, 0.05))
         return await run_in_threadpool(self._jobs.get_name, name)
 
     async def events(self, job: Job, sent: int) -> AsyncIterator[bytes]:

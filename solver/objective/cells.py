@@ -31,7 +31,8 @@ TASK_CELLS = 25_000
 CACHED_BYTES, TILE_BYTES = 2**24, 2**19
 # With fewer of an average row's cells in a tile, moving from row to row costs more than the tile saves.
 TILE_CELLS = 48
-# A group reads all the tiles in each pass, so it needs many cells for each column to repay that.
+# A group reads all the tiles in each pass, so it needs this many cells for each column to repay that.
+CELLS_PER_COLUMN = 6
 TILED_TASK_CELLS = 2**22
 TILED_ROWS = 4096
 # Values are capped at this many robust deviations, so that their squares stay far from float32's limit.
@@ -121,9 +122,11 @@ class Rows:
         follow each other closely. Otherwise they are large, so that many rows use a tile while it is cached.
         """
         tile = max(TILE_BYTES // row_bytes, TILE_CELLS * self.breadth * len(self) // max(len(self.values), 1))
-        if self.breadth * row_bytes <= CACHED_BYTES or tile >= self.breadth:
-            return self.breadth, self._small_groups
-        return tile, self._large_groups
+        if self.breadth * row_bytes > CACHED_BYTES and tile < self.breadth:
+            groups = self._large_groups
+            if max(task.most_cells for task in groups) >= CELLS_PER_COLUMN * self.breadth:
+                return tile, groups
+        return self.breadth, self._small_groups
 
     @cached_property
     def _small_groups(self) -> list[Groups]:

@@ -195,6 +195,8 @@ def test_tiling_changes_only_the_rounding(monkeypatch):
     for name, size in (("CACHED_BYTES", 0), ("TILE_BYTES", 13 * 128), ("TILE_CELLS", 1), ("TILED_ROWS", 3)):
         monkeypatch.setattr(cells_module, name, size)
     cells = Dense(32).cells
+    assert cells.by_user.tiling(128)[0] == cells.by_user.breadth, "three rows cannot repay reading all tiles"
+    monkeypatch.setattr(cells_module, "CELLS_PER_COLUMN", 0)
     assert cells.by_user.tiling(128)[0] == cells.by_item.tiling(128)[0] == 13
     tiled = third_iterate()
     assert tiled[0] == pytest.approx(plain[0], rel=1e-6)

@@ -57,6 +57,7 @@ def test_tiles_change_no_belief_and_no_product(rank, weighted, monkeypatch):
     cost, plain = outcome()
     for name, size in (("CACHED_BYTES", 0), ("TILE_BYTES", 7 * 256), ("TILE_CELLS", 1), ("TILED_ROWS", 3)):
         monkeypatch.setattr(tiling, name, size)
+    monkeypatch.setattr(tiling, "CELLS_PER_COLUMN", 0)
     rows = start.layout.users.rows
     assert rows.tiling(256)[0] == 7
     assert rows.counts.max() > 64, "some rows must span several strips"
