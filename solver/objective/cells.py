@@ -28,7 +28,7 @@ PADDING = STRIP + LANES
 # A task should take much longer than the 0.1 ms needed to wake a thread.
 TASK_CELLS = 25_000
 # Factors up to the first size fit the L3 cache. Larger ones are read in tiles that fit the L2 cache.
-CACHED_BYTES, TILE_BYTES = 2**24, 2**19
+CACHED_BYTES, TILE_BYTES = 2**25, 2**19
 # With fewer of an average row's cells in a tile, moving from row to row costs more than the tile saves.
 TILE_CELLS = 48
 # A group reads all the tiles in each pass, so it needs this many cells for each column to repay that.
