@@ -6,7 +6,7 @@ from rmfnl.solver.kernels import loss as losses
 from rmfnl.solver.kernels.arrays import BLOCK, LANES, Floats, Numbers, Offsets
 from rmfnl.solver.kernels.compiling import kernel
 from rmfnl.solver.kernels.simd import address, at, gather, keep, load, load_block, scratch, store, total
-from rmfnl.solver.kernels.strips import STRIP, dots, fetch_row, load_some, store_some
+from rmfnl.solver.kernels.strips import STRIP, dots, end_of_tile, fetch_row, load_some, store_some
 
 
 @kernel
@@ -63,8 +63,9 @@ def multiply(
     for group in range(len(groups) - 1):
         for edge in range(tile, len(other) + tile, tile):
             for row in range(groups[group], groups[group + 1]):
-                start, stop = cursors[row - groups[0]], starts[row + 1]
-                while start < stop and numbers[start] < edge:
+                first = cursors[row - groups[0]]
+                cursors[row - groups[0]] = stop = end_of_tile(numbers, first, starts[row + 1], edge, STRIP)
+                for start in range(first, stop, STRIP):
                     for k in range(0, width, BLOCK):
                         summed = load_block(address(out), row * width + k)
                         for cell in range(start, min(start + STRIP, stop)):
@@ -72,8 +73,6 @@ def multiply(
                             entry = max(min(entries[cell], limit), -limit) if len(values) else np.float32(1)
                             summed += entry * load_block(partners, numbers[cell] * width + k)
                         store(address(out), row * width + k, summed)
-                    start += STRIP
-                cursors[row - groups[0]] = start
 
 
 @kernel
